@@ -11,5 +11,6 @@ pub(crate) mod metrics;
 pub mod own;
 pub mod policies;
 pub mod portal;
+pub mod roster;
 pub mod sessions;
 pub mod signature;

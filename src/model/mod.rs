@@ -12,7 +12,7 @@ mod revocation;
 mod role;
 mod seat;
 mod signed;
-mod text_type;
+pub(crate) mod text_type;
 
 pub use announcement::{Announcement, Binding, Seal};
 pub use attribute::{Amount, Attribute, Operator};

@@ -89,10 +89,10 @@ macro_rules! ignoring_case {
     };
 }
 
-pub(crate) use serde_as_text;
-pub(super) use {ignoring_case, text_type};
+pub(super) use ignoring_case;
+pub(crate) use {serde_as_text, text_type};
 
-pub(super) fn check(what: &'static str, text: &str, max: usize) -> Result<(), Error> {
+pub(crate) fn check(what: &'static str, text: &str, max: usize) -> Result<(), Error> {
     let why = if text.is_empty() {
         "it is empty".to_owned()
     } else if text.len() > max {

@@ -1,10 +1,10 @@
-//! A session's name: the Call-ID made harmless, and random digits so that it is never reused.
+//! The names of sessions, and of what sources report.
 
 use std::{fmt, str::FromStr};
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use crate::model::{self, CallId, ContextValue, RoleName, serde_as_text};
+use crate::model::{self, CallId, ContextValue, RoleName, serde_as_text, text_type::text_type};
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'-')
@@ -14,7 +14,26 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
 const SHOWN: usize = 200;
 const ACTIVITY_PREFIX: &str = "PhoneSession.";
 
-/// The `ID` of `session:ID` and `PhoneSession.ID`.
+text_type!(
+    /// A source's name for one call or meeting. It is never used for another.
+    #[derive(PartialEq, Eq, Hash, PartialOrd, Ord)]
+    RoomId, "a room's id", 256
+);
+
+text_type!(
+    /// A source's name for one connection to a room.
+    #[derive(PartialEq, Eq, Hash, PartialOrd, Ord)]
+    MemberId, "a member's id", 256
+);
+
+text_type!(
+    /// Tells apart the servers that share one source's token.
+    #[derive(PartialEq, Eq, Hash, PartialOrd, Ord)]
+    Instance, "an instance's name", 128
+);
+
+/// The `ID` of `session:ID` and `PhoneSession.ID`: the call's name made harmless, and random digits
+/// so that it is never reused.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct SessionId {
     role: RoleName,

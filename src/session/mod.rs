@@ -17,7 +17,7 @@ mod tests;
 use std::collections::BTreeMap;
 
 pub use credential::{Claim, Doubt};
-pub use id::SessionId;
+pub use id::{Instance, MemberId, RoomId, SessionId};
 use jiff::Timestamp;
 pub use participant::{Identity, Participant, Vouched};
 pub use pattern::Pattern;

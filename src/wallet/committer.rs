@@ -1,21 +1,26 @@
 //! Group commit: many small writes from async code share one transaction and one sync of the disk.
 
 use std::{
+    collections::VecDeque,
     panic::{AssertUnwindSafe, catch_unwind},
+    sync::Arc,
     thread,
     time::{Duration, Instant},
 };
 
-use tokio::sync::{mpsc, oneshot};
+use parking_lot::{Condvar, Mutex};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 use super::{
     Transaction, Wallet,
     error::{Error, Result},
 };
 
-/// Writes that may wait for the writer. Past this, `submit` waits for room.
+/// Writes that may wait in one lane. Past this, `submit` waits for room.
 const QUEUE: usize = 8_192;
 const MAX_GROUP: usize = 512;
+/// A group takes no more writes after this long, so that the lock passes on.
+const MAX_TURN: Duration = Duration::from_millis(50);
 /// A commit costs much the same whatever it holds, so under load a small group waits for more
 /// writes: a pause at a time, for as long as each pause brings some.
 const SMALL_GROUP: usize = 32;
@@ -24,15 +29,45 @@ const MAX_PAUSES: u32 = 3;
 
 /// A handle on a writer thread, which ends when the last handle has gone and its queue is empty.
 #[derive(Clone)]
-pub struct Committer(mpsc::Sender<Box<dyn Job>>);
+pub struct Committer(Arc<Handle>);
+
+/// How soon a write must be made.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Lane {
+    /// What takes rights away or keeps them. It goes first, and shares a transaction with no other lane.
+    Urgent,
+    Normal,
+    /// What can be refused or put off. One goes into each group, and more only if nothing else waits.
+    Patient,
+}
+
+struct Handle {
+    queue: Arc<Queue>,
+    room: [Arc<Semaphore>; 3],
+}
+
+#[derive(Default)]
+struct Queue {
+    lanes: Mutex<Lanes>,
+    arrived: Condvar,
+}
+
+#[derive(Default)]
+struct Lanes {
+    waiting: [VecDeque<(Box<dyn Job>, OwnedSemaphorePermit)>; 3],
+    closed: bool,
+}
 
 impl Committer {
     pub fn start(wallet: &Wallet) -> Result<Self> {
-        let (queue, jobs) = mpsc::channel(QUEUE);
-        let wallet = wallet.clone();
+        let (queue, wallet) = (Arc::<Queue>::default(), wallet.clone());
+        let handle = Handle {
+            queue: queue.clone(),
+            room: [(); 3].map(|()| Arc::new(Semaphore::new(QUEUE))),
+        };
         let writer = thread::Builder::new().name("wallet".into());
-        match writer.spawn(move || serve(&wallet, jobs)) {
-            Ok(_) => Ok(Self(queue)),
+        match writer.spawn(move || serve(&wallet, &queue)) {
+            Ok(_) => Ok(Self(Arc::new(handle))),
             Err(cause) => Err(Error::Abandoned(cause.to_string())),
         }
     }
@@ -45,6 +80,16 @@ impl Committer {
         T: Send + 'static,
         E: From<Error> + Send + 'static,
     {
+        self.submit_in(Lane::Normal, work).await
+    }
+
+    /// The same, in order only with the other writes of its lane.
+    pub(crate) async fn submit_in<T, E, W>(&self, lane: Lane, work: W) -> Result<T, E>
+    where
+        W: FnOnce(&mut Transaction) -> Result<T, E> + Send + 'static,
+        T: Send + 'static,
+        E: From<Error> + Send + 'static,
+    {
         let stopped = || Error::Abandoned("it has stopped".into());
         let (reply, answer) = oneshot::channel();
         let job = Box::new(Write {
@@ -52,36 +97,103 @@ impl Committer {
             result: None,
             reply,
         });
-        self.0.send(job).await.map_err(|_| stopped())?;
+        let place = self.0.room[lane as usize].clone().acquire_owned().await;
+        let (place, queue) = (place.map_err(|_| stopped())?, &self.0.queue);
+        queue.lanes.lock().waiting[lane as usize].push_back((job, place));
+        queue.arrived.notify_one();
         answer.await.map_err(|_| stopped())?
     }
 }
 
-fn serve(wallet: &Wallet, mut jobs: mpsc::Receiver<Box<dyn Job>>) {
-    let (mut group, mut busy_until) = (Vec::new(), Instant::now());
-    while jobs.blocking_recv_many(&mut group, MAX_GROUP) > 0 {
+impl Drop for Handle {
+    fn drop(&mut self) {
+        self.queue.lanes.lock().closed = true;
+        self.queue.arrived.notify_one();
+    }
+}
+
+fn serve(wallet: &Wallet, queue: &Queue) {
+    let (mut group, mut busy_until, mut was_urgent) = (Vec::new(), Instant::now(), false);
+    while queue.wait() {
         if Instant::now() < busy_until {
-            gather(&mut jobs, &mut group);
+            queue.gather();
         }
-        let committed = wallet.write(|it| group.iter_mut().try_for_each(|job| job.run(it)));
+        let asked = Instant::now();
+        // The group is chosen under the lock, so an urgent write overtakes while the lock is awaited.
+        let committed = wallet.write(|transaction| {
+            let began = Instant::now();
+            // Urgent writes that never stop would otherwise shut out the rest.
+            let yields = was_urgent && began - asked < MAX_TURN && queue.has_others();
+            let is_urgent = queue.has(Lane::Urgent) && !yields;
+            was_urgent = is_urgent;
+            while let Some(mut job) = queue.next(is_urgent, group.is_empty()) {
+                let ran = job.run(transaction);
+                group.push(job);
+                ran?;
+                if group.len() == MAX_GROUP || began.elapsed() > MAX_TURN {
+                    break;
+                }
+            }
+            Ok(())
+        });
+        if committed.is_err() && group.is_empty() {
+            // The lock was not had, and it would be no different for those behind.
+            let mut lanes = queue.lanes.lock();
+            let all = lanes.waiting.iter_mut().flat_map(|it| it.drain(..));
+            group.extend(all.map(|it| it.0));
+        }
         // One writer alone never waits.
         busy_until = Instant::now() + PAUSE * MAX_PAUSES * u32::from(group.len() > 1);
         group.drain(..).for_each(|job| job.answer(&committed));
     }
 }
 
-fn gather(jobs: &mut mpsc::Receiver<Box<dyn Job>>, group: &mut Vec<Box<dyn Job>>) {
-    for _ in 0..MAX_PAUSES {
-        let before = group.len();
-        if before >= SMALL_GROUP {
-            return;
+impl Queue {
+    /// False once no write waits and none can come.
+    fn wait(&self) -> bool {
+        let mut lanes = self.lanes.lock();
+        (self.arrived).wait_while(&mut lanes, |it| it.len() == 0 && !it.closed);
+        lanes.len() > 0
+    }
+
+    fn gather(&self) {
+        let mut before = self.lanes.lock().len();
+        for _ in 0..MAX_PAUSES {
+            if before >= SMALL_GROUP {
+                return;
+            }
+            thread::sleep(PAUSE);
+            let now = self.lanes.lock().len();
+            if std::mem::replace(&mut before, now) == now {
+                return;
+            }
         }
-        thread::sleep(PAUSE);
-        let arrived = std::iter::from_fn(|| jobs.try_recv().ok());
-        group.extend(arrived.take(MAX_GROUP - before));
-        if group.len() == before {
-            return;
-        }
+    }
+
+    fn has(&self, lane: Lane) -> bool {
+        !self.lanes.lock().waiting[lane as usize].is_empty()
+    }
+
+    fn has_others(&self) -> bool {
+        self.has(Lane::Normal) || self.has(Lane::Patient)
+    }
+
+    fn next(&self, is_urgent: bool, is_first: bool) -> Option<Box<dyn Job>> {
+        let order: &[Lane] = match (is_urgent, is_first) {
+            (true, _) => &[Lane::Urgent],
+            (false, true) => &[Lane::Patient, Lane::Normal],
+            (false, false) if self.has(Lane::Urgent) => &[Lane::Normal],
+            (false, false) => &[Lane::Normal, Lane::Patient],
+        };
+        let mut lanes = self.lanes.lock();
+        let mut found = order.iter();
+        found.find_map(|it| Some(lanes.waiting[*it as usize].pop_front()?.0))
+    }
+}
+
+impl Lanes {
+    fn len(&self) -> usize {
+        self.waiting.iter().map(VecDeque::len).sum()
     }
 }
 
