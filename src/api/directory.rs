@@ -7,7 +7,6 @@ use http::HeaderMap;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
-use tokio::sync::watch;
 
 use super::{
     portal::{Refused, Secret},
@@ -48,8 +47,8 @@ pub trait Registry: Send + Sync + 'static {
 
     fn gateway(&self) -> ServiceUrl;
 
-    /// Marked when a list may have changed.
-    fn changes(&self) -> watch::Receiver<()>;
+    /// A key's list, once its digest is not `seen` or a while has passed.
+    fn list(&self, key: EntityId, seen: Option<String>) -> BoxFuture<'_, Result<List, Refused>>;
 
     fn registrations(&self) -> Result<Vec<Registration>, Refused>;
 

@@ -11,10 +11,6 @@ use http::StatusCode;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
-use tokio::{
-    sync::watch,
-    time::{Instant, sleep, timeout},
-};
 
 use super::{
     client::Problem,
@@ -47,10 +43,13 @@ pub trait Portal: Send + Sync + 'static {
 
     fn sign_out(&self, cookie: Secret) -> BoxFuture<'_, Result<(), Refused>>;
 
-    fn overview(&self, cookie: Secret) -> BoxFuture<'_, Result<Option<Overview>, Refused>>;
-
-    /// Marked when an overview may have changed.
-    fn changes(&self) -> watch::Receiver<()>;
+    /// What a browser is shown, once `is_news` holds of it or [`HOLD`] has passed. Nothing if it is
+    /// signed out.
+    fn overview<'a>(
+        &'a self,
+        cookie: &'a Secret,
+        is_news: &'a (dyn Fn(&Overview) -> bool + Sync),
+    ) -> BoxFuture<'a, Result<Option<Overview>, Refused>>;
 
     fn change(&self, host: EntityId, change: Change) -> BoxFuture<'_, Result<(), Refused>>;
 
@@ -89,6 +88,7 @@ pub struct Overview {
 #[derive(Debug, Clone, Serialize)]
 pub struct Visit {
     pub started: Timestamp,
+    pub suspended: bool,
     pub others: Vec<Address>,
 }
 
@@ -159,23 +159,3 @@ impl fmt::Debug for Secret {
 }
 
 serde_as_text!(Secret);
-
-/// Looks until there is news, or [`HOLD`] has passed. It looks by the clock too, since a right can
-/// end without a write.
-pub(crate) async fn hold<T, E, F: Future<Output = Result<T, E>>>(
-    mut changes: watch::Receiver<()>,
-    look: impl Fn() -> F,
-    is_news: impl Fn(&T) -> bool,
-) -> Result<T, E> {
-    const LEAST_PAUSE: Duration = Duration::from_millis(100);
-    const MOST_PAUSE: Duration = Duration::from_secs(1);
-    let end = Instant::now() + HOLD;
-    loop {
-        let seen = look().await?;
-        if is_news(&seen) || Instant::now() >= end {
-            return Ok(seen);
-        }
-        sleep(LEAST_PAUSE).await;
-        let _ = timeout(MOST_PAUSE, changes.changed()).await;
-    }
-}

@@ -22,12 +22,15 @@ pub struct SessionView {
     pub user: Address,
     /// The session role, in the notation.
     pub role: String,
-    /// One for each of her legs: several for the host of a conference.
+    /// One for each of her rooms: several for the host of a conference.
     pub call_ids: Vec<CallId>,
     pub conference: bool,
     pub started: Timestamp,
-    /// When the rights lapse unless the proxy renews them.
+    /// When the rights lapse unless the call's source renews its lease.
     pub lease: Timestamp,
+    /// Why it gives no access for now. It does again once its source shows that the call is up.
+    #[serde(default)]
+    pub suspended: Option<String>,
     /// Why nothing can be shared in her name, such as a refusal by the `createRole` policy.
     pub refused: Option<String>,
     pub participants: Vec<ParticipantView>,
@@ -35,6 +38,9 @@ pub struct SessionView {
     /// What she has taken back, and can give again.
     #[serde(default)]
     pub withheld: Vec<ShareView>,
+    /// What the administrator has taken back, and alone can give again.
+    #[serde(default)]
+    pub locked: Vec<ShareView>,
 }
 
 /// Differs when a call starts or ends, or when someone on one comes, goes or is identified.
@@ -104,6 +110,8 @@ pub enum Action {
     Unshare,
     /// Says yes to a first contact, and pins its domain's key.
     Accept,
+    /// Ends the session's rights for good. The call goes on.
+    End,
 }
 
 /// Asks for a guest's link. `call`, `user` and `with` choose as in a [`Change`].

@@ -6,7 +6,7 @@ use foldhash::HashMap;
 use jiff::Timestamp;
 use smallvec::SmallVec;
 
-use super::later;
+use super::{Leases, later};
 use crate::model::{ContextKey, ContextValue, EntityId, Fact};
 
 /// A set of facts. A fact is identified by its entity, key, value and source.
@@ -122,12 +122,21 @@ pub(super) struct Known<'a> {
 }
 
 impl Values {
-    pub(super) fn get(&self, value: &ContextValue, now: Timestamp) -> Option<Known<'_>> {
-        known(self.0.get(value)?, now)
+    pub(super) fn get(
+        &self,
+        value: &ContextValue,
+        leases: Option<&dyn Leases>,
+        now: Timestamp,
+    ) -> Option<Known<'_>> {
+        known(self.0.get(value)?, leases, now)
     }
 
-    pub(super) fn fresh(&self, now: Timestamp) -> impl Iterator<Item = Known<'_>> {
-        self.0.values().filter_map(move |facts| known(facts, now))
+    pub(super) fn fresh<'a>(
+        &'a self,
+        leases: Option<&'a dyn Leases>,
+        now: Timestamp,
+    ) -> impl Iterator<Item = Known<'a>> {
+        (self.0.values()).filter_map(move |facts| known(facts, leases, now))
     }
 
     fn retain(&mut self, mut keep: impl FnMut(&Fact) -> bool) {
@@ -138,10 +147,14 @@ impl Values {
     }
 }
 
-fn known(facts: &[Fact], now: Timestamp) -> Option<Known<'_>> {
-    let fresh = facts.iter().filter(|fact| fact.is_fresh(now));
+fn known<'a>(facts: &'a [Fact], leases: Option<&dyn Leases>, now: Timestamp) -> Option<Known<'a>> {
+    let end = |fact: &Fact| leases.map_or(fact.expires, |it| it.expiry(fact));
+    let fresh = facts
+        .iter()
+        .map(end)
+        .filter(|it| it.is_none_or(|it| now < it));
     Some(Known {
-        until: fresh.map(|fact| fact.expires).reduce(later)?,
+        until: fresh.reduce(later)?,
         value: facts.first()?.value.as_str(),
     })
 }

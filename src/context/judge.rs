@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use jiff::Timestamp;
 
 use super::{
-    Context, Facts, Ontology, Verdict,
+    Context, Facts, Leases, Ontology, Verdict,
     clock::Clock,
     earlier,
     facts::Known,
@@ -19,7 +19,12 @@ use crate::model::{Comparison, Condition, ContextKey, Delegation, EntityId, Rela
 pub struct Situation<'a> {
     ontology: &'a Ontology,
     facts: &'a Facts,
+    leases: Option<&'a dyn Leases>,
 }
+
+// A situation only reads.
+impl std::panic::UnwindSafe for Situation<'_> {}
+impl std::panic::RefUnwindSafe for Situation<'_> {}
 
 /// How many matching values are looked at to find the one that lasts longest.
 const MAX_WITNESSES: usize = 16;
@@ -27,7 +32,15 @@ const MAX_VALUES_SHOWN: usize = 4;
 
 impl<'a> Situation<'a> {
     pub fn new(ontology: &'a Ontology, facts: &'a Facts) -> Self {
-        Self { ontology, facts }
+        Self {
+            ontology,
+            facts,
+            leases: None,
+        }
+    }
+
+    pub(crate) fn under(self, leases: Option<&'a dyn Leases>) -> Self {
+        Self { leases, ..self }
     }
 
     /// Whether a condition is true of an entity.
@@ -58,7 +71,7 @@ impl<'a> Situation<'a> {
         // One lookup, however many calls the entity is in.
         if comparison.relation == Relation::Equal
             && let Some(values) = self.facts.values(entity, key)
-            && let Some(known) = values.get(value, now)
+            && let Some(known) = values.get(value, self.leases, now)
         {
             return holds_until(known.until);
         }
@@ -96,7 +109,9 @@ impl<'a> Situation<'a> {
     ) -> impl Iterator<Item = (Option<&'k str>, Option<Timestamp>)> {
         let fresh = move |key: &ContextKey| {
             let values = self.facts.values(entity, key);
-            values.into_iter().flat_map(move |it| it.fresh(now))
+            values
+                .into_iter()
+                .flat_map(move |it| it.fresh(self.leases, now))
         };
         let (owner, attribute) = split(key.as_str());
         let attribute = attribute.filter(|_| fresh(key).next().is_none());

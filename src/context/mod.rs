@@ -12,7 +12,7 @@ pub use facts::Facts;
 pub use judge::Situation;
 pub use ontology::Ontology;
 
-use crate::model::Delegation;
+use crate::model::{Delegation, Fact};
 
 /// Tells the prover whether a delegation's condition is true of its issuer.
 pub trait Context {
@@ -23,6 +23,18 @@ pub trait Context {
     /// name. A context that knows only true or false gives none.
     fn reasons(&self, _delegation: &Delegation, _issuer: &str, _now: Timestamp) -> Vec<String> {
         Vec::new()
+    }
+}
+
+/// A call's fact is stored once, and lasts as long as the lease that upholds the call.
+pub(crate) trait Leases: Sync {
+    /// When the fact really expires.
+    fn expiry(&self, fact: &Fact) -> Option<Timestamp>;
+}
+
+impl std::fmt::Debug for dyn Leases + '_ {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Leases")
     }
 }
 

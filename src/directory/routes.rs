@@ -14,8 +14,8 @@ use serde::de::DeserializeOwned;
 
 use crate::{
     api::{
-        directory::{self, List, Question, Registration, Registry, SignedList, SlpScope, digest},
-        portal::{Refused, hold},
+        directory::{self, List, Question, Registration, Registry, SignedList, SlpScope},
+        portal::Refused,
         signature::Signer,
     },
     model::Endpoint,
@@ -47,16 +47,12 @@ async fn list(agent: Shared, parts: Parts, body: Bytes) -> Answer<SignedList> {
     let registry = &agent.registry;
     let signer = agent.signer(&parts, &body)?;
     let (key, question): (_, Question) = (signer.key, json(&body)?);
-    let with = |services| List {
-        gateway: registry.gateway(),
-        services,
-    };
-    let list = if registry.admit(signer).await? {
-        let look = || async { registry.open_to(key).await.map(with) };
-        let is_news = |list: &List| question.seen != Some(digest(list));
-        hold(registry.changes(), look, is_news).await?
-    } else {
-        with(Vec::new())
+    let list = match registry.admit(signer).await? {
+        true => registry.list(key, question.seen.clone()).await?,
+        false => List {
+            gateway: registry.gateway(),
+            services: Vec::new(),
+        },
     };
     registry.sign(key, &question, &list).map(Json)
 }

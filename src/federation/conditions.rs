@@ -120,7 +120,7 @@ impl Lens<'_> {
         match venue {
             Venue::Here(sources) if sources.is_empty() && self.local.supposed.is_empty() => {
                 let stored = self.local.facts.about(issuer)?;
-                return Some(work(Situation::new(self.local.ontology, &stored)));
+                return Some(work(self.situation(&stored)));
             }
             Venue::Here(sources) => {
                 facts.extend(self.local.facts.about(issuer)?.of(issuer).cloned());
@@ -132,7 +132,11 @@ impl Lens<'_> {
             _ => {}
         }
         facts.override_with(self.local.supposed);
-        Some(work(Situation::new(self.local.ontology, &facts)))
+        Some(work(self.situation(&facts)))
+    }
+
+    fn situation<'f>(&'f self, facts: &'f Facts) -> Situation<'f> {
+        Situation::new(self.local.ontology, facts).under(self.local.leases)
     }
 
     fn judge_abroad(&self, of: &Delegation, home: &DiscoveryTag, time: Timestamp) -> Verdict {
@@ -142,7 +146,7 @@ impl Lens<'_> {
                 holds: true,
                 until: Some(self.at_least_now(told.until(home))),
             },
-            None if !self.has_failed(home) && self.hopeful => Verdict::TRUE,
+            None if self.supposes(home) => Verdict::TRUE,
             _ => Verdict::FALSE,
         }
     }
@@ -159,8 +163,9 @@ impl Context for Lens<'_> {
             return Verdict::TRUE;
         };
         let (issuer, mut until) = (delegation.issuer.id, None);
+        let unanswered = |is_supposed| [Verdict::FALSE, Verdict::TRUE][usize::from(is_supposed)];
         let Ok(venue) = self.venue(delegation, condition) else {
-            return Verdict::FALSE;
+            return unanswered(self.optimistic);
         };
         match &venue {
             Venue::Abroad(home) => return self.judge_abroad(delegation, home, now),
@@ -168,11 +173,13 @@ impl Context for Lens<'_> {
                 for (source, _) in sources {
                     // `!=` could be true only because a source has not been asked, or has not answered.
                     let Some(pulled) = self.pulled(&source.name, issuer) else {
-                        return [Verdict::FALSE, Verdict::TRUE][usize::from(self.hopeful)];
+                        return unanswered(self.hopeful || self.optimistic);
                     };
                     let denies = |it: &&Comparison| it.relation == Relation::NotEqual;
-                    if pulled.facts.is_err() && condition.comparisons().iter().any(denies) {
-                        return Verdict::FALSE;
+                    if pulled.facts.is_err()
+                        && (self.optimistic || condition.comparisons().iter().any(denies))
+                    {
+                        return unanswered(self.optimistic);
                     }
                     let end = self.at_least_now(source.cache.after(pulled.asked));
                     until = earlier(until, Some(end));

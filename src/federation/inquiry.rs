@@ -134,6 +134,29 @@ impl<'f> Inquiry<'f> {
         lens
     }
 
+    /// The same, taking for true whatever has gone unanswered. What it does not prove is ruled
+    /// out, unless a search was missed.
+    pub fn optimistic_lens<'a>(&'a self, local: Local<'a>) -> Lens<'a> {
+        let mut lens = self.lens(local);
+        lens.optimistic = true;
+        lens
+    }
+
+    /// A wallet that should have been asked and was not, or gave no answer.
+    pub fn missed(&self) -> Option<&str> {
+        self.missed.keys().next().map(String::as_str)
+    }
+
+    /// When the first of the answers in [`Inquiry::relied_on`] runs out, unless it is renewed.
+    pub fn until(&self) -> Option<Timestamp> {
+        let cache = self.federation.cache.read();
+        let ends = self.relied_on.iter().filter_map(|need| match need {
+            Need::Ask(tag, question) => Some(cache.last_told(tag, question)?.until(tag)),
+            Need::Pull { .. } => None,
+        });
+        ends.min()
+    }
+
     /// The time of the last round.
     pub fn now(&self) -> Timestamp {
         self.now

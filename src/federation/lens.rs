@@ -20,7 +20,7 @@ use super::{
 };
 use crate::{
     api::federation::{Question, Signed},
-    context::{Facts, Ontology},
+    context::{Facts, Leases, Ontology},
     model::{Delegation, DiscoveryTag, EntityId, Fact, Object, Revocation, Role},
     prove::{Lookup, Source, SourceError, Unreachable},
     wallet::Wallet,
@@ -57,6 +57,8 @@ pub struct Local<'a> {
     pub alone: bool,
     /// Set if `source` is known to hold no discovery tag, which spares looking for one.
     pub untagged: bool,
+    /// Set if `facts` gives calls' facts as they are stored, without their leases.
+    pub(crate) leases: Option<&'a dyn Leases>,
 }
 
 impl<'a> Local<'a> {
@@ -69,6 +71,7 @@ impl<'a> Local<'a> {
             supposed: &[],
             alone: false,
             untagged: false,
+            leases: None,
         }
     }
 
@@ -90,6 +93,8 @@ pub struct Lens<'a> {
     pub(super) at: Moment,
     /// Takes for true what can still be asked, to find what is worth asking. It decides nothing.
     pub(super) hopeful: bool,
+    /// Takes for true all that has not been answered, to find what cannot be ruled out.
+    pub(super) optimistic: bool,
     pub(super) looked_abroad: Cell<bool>,
     pub(super) missed: RefCell<BTreeMap<String, String>>,
     owners_homes: RefCell<HashMap<Role, Rc<[DiscoveryTag]>>>,
@@ -108,6 +113,7 @@ impl<'a> Lens<'a> {
             federation,
             local,
             hopeful: false,
+            optimistic: false,
             looked_abroad: Cell::new(false),
             missed: RefCell::default(),
             owners_homes: RefCell::default(),
@@ -141,6 +147,11 @@ impl<'a> Lens<'a> {
     pub(super) fn has_failed(&self, tag: &DiscoveryTag) -> bool {
         let failure = self.cache.failure(tag, self.at);
         failure.inspect(|why| self.miss(tag, why)).is_some()
+    }
+
+    /// Whether what a home has not said is taken for true.
+    pub(super) fn supposes(&self, tag: &DiscoveryTag) -> bool {
+        (!self.has_failed(tag) && self.hopeful) || self.optimistic
     }
 
     pub(super) fn miss(&self, tag: &DiscoveryTag, why: &str) {
@@ -232,7 +243,7 @@ impl<'a> Lens<'a> {
             .iter()
             .all(|tag| match self.cache.told(tag, &question, self.at) {
                 Some(told) => told.holds,
-                None => !self.has_failed(tag) && self.hopeful,
+                None => self.supposes(tag),
             }))
     }
 }

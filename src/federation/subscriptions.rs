@@ -24,10 +24,12 @@ const LONGEST_POLL: Duration = Duration::from_secs(20);
 /// No wallet, however it answers, is polled more often.
 const SHORTEST_POLL: Duration = Duration::from_millis(100);
 
+type Turned = Arc<dyn Fn() + Send + Sync>;
+
 /// They end when this is dropped.
 pub struct Subscriptions {
     link: Link,
-    changed: watch::Sender<()>,
+    changed: Turned,
     running: Mutex<HashMap<(Home, Question), Running>>,
 }
 
@@ -45,9 +47,14 @@ impl Drop for Running {
 impl Subscriptions {
     /// `changed` is marked whenever a subscribed answer turns.
     pub fn new(link: Link, changed: watch::Sender<()>) -> Self {
+        Self::calling(link, move || changed.send_replace(()))
+    }
+
+    /// The same with a function to call.
+    pub fn calling(link: Link, changed: impl Fn() + Send + Sync + 'static) -> Self {
         Self {
             link,
-            changed,
+            changed: Arc::new(changed),
             running: Mutex::default(),
         }
     }
@@ -81,7 +88,7 @@ async fn poll(
     home: DiscoveryTag,
     question: Question,
     used: Arc<Mutex<Instant>>,
-    changed: watch::Sender<()>,
+    changed: Turned,
 ) {
     let federation = link.federation();
     let mut earliest = Instant::now();
@@ -112,7 +119,7 @@ async fn poll(
             }
         }
         if has_turned {
-            changed.send_replace(());
+            changed();
         }
     }
 }

@@ -16,7 +16,7 @@ use tempfile::{SpooledData, SpooledTempFile};
 use tokio_util::io::ReaderStream;
 use url::{Position, Url};
 
-use super::watch::SMALL;
+use super::grant::SMALL;
 use crate::{
     api::{
         client::{Problem, root_cause},

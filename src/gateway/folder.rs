@@ -7,10 +7,7 @@ use std::{
     sync::Arc,
 };
 
-use axum::{
-    body::Body,
-    response::{IntoResponse, Response},
-};
+use axum::response::{IntoResponse, Response};
 use cap_std::{
     ambient_authority,
     fs::{Dir, MetadataExt},
@@ -24,12 +21,12 @@ use tokio::io::AsyncReadExt;
 use tokio_util::io::ReaderStream;
 
 use super::{
+    grant::{Granted, SMALL},
     guard::Pass,
     path::{self, NormalPath},
     portal,
     range::Wanted,
     refusal::Refusal,
-    watch::SMALL,
 };
 
 const MAX_LISTED: usize = 100_000;
@@ -87,7 +84,11 @@ impl Folder {
         Some(names.filter(|it| !it.starts_with('.') && !it.ends_with('/')))
     }
 
-    pub async fn serve(&self, request: &Parts, pass: &Pass<'_>) -> Result<Response, Refusal> {
+    pub async fn serve(
+        &self,
+        request: &Parts,
+        pass: &Pass<'_>,
+    ) -> Result<Response<Granted>, Refusal> {
         if ![Method::GET, Method::HEAD].contains(&request.method) {
             return Err(Refusal::ReadOnly);
         }
@@ -105,7 +106,12 @@ impl Folder {
             Err(error) => Err(error),
         };
         match answer {
-            Ok(names) => Ok(listing(&names, &pass.path, &request.headers)),
+            Ok(names) => {
+                let (head, page) = listing(&names, &pass.path, &request.headers).into_parts();
+                let page = axum::body::to_bytes(page, usize::MAX).await;
+                let page = page.map_err(|cause| Refusal::fault("list a folder", cause))?;
+                Ok(Response::from_parts(head, pass.grant.whole(page)))
+            }
             Err(error) if is_absence(&error) => Err(Refusal::NotFound),
             Err(error) => Err(Refusal::fault(
                 &format!("read {}", pass.path.encoded()),
@@ -145,7 +151,7 @@ impl File {
         })
     }
 
-    fn respond(self, pass: &Pass<'_>) -> Result<Response, Refusal> {
+    fn respond(self, pass: &Pass<'_>) -> Result<Response<Granted>, Refusal> {
         let (length, count) = (self.length, count(&self.wanted, self.length));
         let name = pass.path.segments().last().map_or("", String::as_str);
         let kind = mime_guess::from_path(name).first_or_octet_stream();
@@ -170,10 +176,10 @@ impl File {
                 .header(CONTENT_RANGE, format!("bytes */{length}")),
         };
         let body = match self.content {
-            Content::Read(bytes) => Body::from(bytes),
+            Content::Read(bytes) => pass.grant.whole(bytes),
             Content::Open(file) => {
                 let file = tokio::fs::File::from_std(file).take(count);
-                pass.right
+                pass.grant
                     .limit(ReaderStream::with_capacity(file, SMALL), Some(count))
             }
         };

@@ -11,6 +11,7 @@ use jiff::Timestamp;
 
 use super::{
     cookie::Cookie,
+    grant::Grant,
     headers,
     path::NormalPath,
     portal::{self, Trouble},
@@ -18,7 +19,6 @@ use super::{
     requester::Requester,
     routes::{Backend, Route, Routes},
     upload::Upload,
-    watch::Right,
 };
 use crate::{
     api::{
@@ -44,7 +44,7 @@ pub(super) struct Pass<'a> {
     pub route: &'a Route,
     pub path: NormalPath,
     pub permit: Permit,
-    pub right: Right,
+    pub grant: Grant,
     /// The headers that the policies add to the response.
     pub obligations: HeaderMap,
 }
@@ -96,7 +96,7 @@ impl Guard {
         match decision {
             Ok(Decision::Permit(permit)) => Ok(Pass {
                 obligations: headers::obligations(&permit)?,
-                right: Right::new(self.decisions.clone(), access),
+                grant: Grant::new(self.decisions.clone(), access),
                 route,
                 path,
                 permit,
@@ -135,7 +135,7 @@ impl Guard {
         };
         response.headers_mut().extend(pass.obligations);
         headers::protect(response.headers_mut(), route.sandboxed.then_some(sandbox));
-        Ok(response)
+        Ok(response.map(Into::into))
     }
 
     /// The scheme that the requester used, which a front end that ends TLS hides.

@@ -93,7 +93,7 @@ pub(super) fn identity(pass: &Pass<'_>) -> HeaderMap {
         attributes.map(|(name, amount)| format!("{}={amount}", utf8_percent_encode(name, ITEM)));
     let address = permit.address.as_ref().map_or("", |it| it.as_str());
     named([
-        ("x-scaca-key", pass.right.subject().to_string()),
+        ("x-scaca-key", pass.grant.subject().to_string()),
         ("x-scaca-user", text(&permit.name)),
         ("x-scaca-address", text(address)),
         ("x-scaca-role", text(&permit.role)),

@@ -3,13 +3,14 @@
 //! A request goes through the same steps each time: its path is normalised (`path`), its sender is
 //! identified (`requester`), its resource is found (`routes`), the decision point is asked
 //! (`guard`), and only then is it served (`folder`, `upstream`) for as long as the right lasts
-//! (`watch`). A browser signs in by `portal` and `cookie`, and `doors` tells the directory what is here.
+//! (`grant`). A browser signs in by `portal` and `cookie`, and `doors` tells the directory what is here.
 
 pub mod client;
 mod cookie;
 mod doors;
 mod folder;
 mod forward_auth;
+mod grant;
 mod guard;
 mod headers;
 mod path;
@@ -20,7 +21,6 @@ mod requester;
 mod routes;
 mod upload;
 mod upstream;
-mod watch;
 
 use std::{
     net::{Ipv4Addr, SocketAddr},

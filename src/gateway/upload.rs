@@ -9,7 +9,7 @@ use futures_util::StreamExt;
 use tokio::io::{AsyncSeekExt, AsyncWriteExt, BufWriter};
 use tokio_util::io::ReaderStream;
 
-use super::{refusal::Refusal, watch::SMALL};
+use super::{grant::SMALL, refusal::Refusal};
 use crate::api::signature::BodyCheck;
 
 pub(super) struct Upload {

@@ -11,7 +11,7 @@ use http::{
 };
 use url::{Position, Url};
 
-use super::{cookie, guard::Pass, headers, refusal::Refusal, upload::Upload};
+use super::{cookie, grant::Granted, guard::Pass, headers, refusal::Refusal, upload::Upload};
 use crate::api::client::root_cause;
 
 pub(super) struct Upstream {
@@ -37,7 +37,7 @@ impl Upstream {
         mut headers: HeaderMap,
         upload: Upload,
         pass: &Pass<'_>,
-    ) -> Result<Response, Refusal> {
+    ) -> Result<Response<Granted>, Refusal> {
         let url = self.target(request, pass);
         let exchange = async {
             let (body, length) = upload.finish().await?;
@@ -55,7 +55,7 @@ impl Upstream {
                     Refusal::Upstream
                 })
         };
-        let answer = pass.right.during(exchange).await?;
+        let answer = pass.grant.during(exchange).await?;
         // With both, the length is not the body's (RFC 9112 section 6.3).
         let chunked = answer.headers().contains_key(TRANSFER_ENCODING);
         let mut headers = headers::end_to_end(answer.headers(), |name| {
@@ -70,7 +70,7 @@ impl Upstream {
         }
         let (status, length) = (answer.status(), answer.content_length());
         let content = answer.bytes_stream().map_err(io::Error::other);
-        let mut response = Response::new(pass.right.limit(content, length));
+        let mut response = Response::new(pass.grant.limit(content, length));
         *response.status_mut() = status;
         *response.headers_mut() = headers;
         Ok(response)

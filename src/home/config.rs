@@ -15,7 +15,7 @@ use crate::{
 };
 
 const VERSION: i64 = 1;
-const SECTIONS: [&str; 13] = [
+const SECTIONS: [&str; 14] = [
     "version",
     "domain",
     "user",
@@ -29,6 +29,7 @@ const SECTIONS: [&str; 13] = [
     "audit",
     "resource",
     "share",
+    "source",
 ];
 
 /// A scaca.toml that is well formed, of a version that we read, with no unknown section.

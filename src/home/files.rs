@@ -93,14 +93,7 @@ pub(super) fn unsafe_name(name: &str) -> Option<&'static str> {
 
 /// A path as it must be typed in a shell.
 pub(super) fn shell_word(path: &Path) -> String {
-    let path = path.to_string_lossy();
-    if path
-        .chars()
-        .all(|c| c.is_alphanumeric() || "/._-@+".contains(c))
-    {
-        return path.into_owned();
-    }
-    format!("'{}'", path.replace('\'', r"'\''"))
+    crate::text::shell_word(&path.to_string_lossy())
 }
 
 fn staged(path: &Path, bytes: &[u8]) -> io::Result<NamedTempFile> {

@@ -1,14 +1,8 @@
 //! Why a manager cannot start, and why it refuses a request.
 
-use axum::{
-    Json,
-    response::{IntoResponse, Response},
-};
-use http::{HeaderValue, StatusCode, header::WWW_AUTHENTICATE};
-
 use crate::{
     api::{client, decision::Unavailable},
-    home, prove,
+    federation, home, prove,
     transport::http as listener,
     wallet,
 };
@@ -30,47 +24,60 @@ pub enum Error {
     Client(#[from] client::Error),
 }
 
-/// The answer to a request that is not carried out.
+/// Why a request is not carried out, in words that are fit for whoever asked.
 #[derive(Debug, Clone, thiserror::Error)]
 #[error("{message}")]
-pub(super) struct Refusal {
-    pub status: StatusCode,
+pub struct Refusal {
+    pub kind: Kind,
     pub message: String,
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Invalid,
+    Unauthenticated,
+    Forbidden,
+    NotFound,
+    /// It does not fit how things stand now.
+    Conflict,
+    /// A link that has been used, or has run out.
+    Spent,
+    TooLarge,
+    Full,
+    Unavailable,
+}
+
 impl Refusal {
-    pub fn new(status: StatusCode, message: impl ToString) -> Self {
-        Self {
-            status,
-            message: message.to_string(),
-        }
+    pub fn new(kind: Kind, message: impl ToString) -> Self {
+        let message = message.to_string();
+        Self { kind, message }
     }
 
-    pub fn bad_request(message: impl ToString) -> Self {
-        Self::new(StatusCode::BAD_REQUEST, message)
+    pub fn invalid(message: impl ToString) -> Self {
+        Self::new(Kind::Invalid, message)
     }
 
-    pub fn unauthorized(message: impl ToString) -> Self {
-        Self::new(StatusCode::UNAUTHORIZED, message)
+    pub fn unauthenticated(message: impl ToString) -> Self {
+        Self::new(Kind::Unauthenticated, message)
     }
 
     pub fn forbidden(message: impl ToString) -> Self {
-        Self::new(StatusCode::FORBIDDEN, message)
+        Self::new(Kind::Forbidden, message)
     }
 
     pub fn not_found(message: impl ToString) -> Self {
-        Self::new(StatusCode::NOT_FOUND, message)
+        Self::new(Kind::NotFound, message)
     }
 
     pub fn conflict(message: impl ToString) -> Self {
-        Self::new(StatusCode::CONFLICT, message)
+        Self::new(Kind::Conflict, message)
     }
 
     /// The cause goes to the log alone, as it may name files and hosts.
     pub fn unavailable(cause: impl std::fmt::Display) -> Self {
         tracing::error!("{cause}");
         let message = "the manager cannot answer now; its log says why";
-        Self::new(StatusCode::SERVICE_UNAVAILABLE, message)
+        Self::new(Kind::Unavailable, message)
     }
 }
 
@@ -86,6 +93,16 @@ impl From<prove::Error> for Refusal {
     }
 }
 
+impl From<federation::Error> for Refusal {
+    fn from(error: federation::Error) -> Self {
+        match error {
+            federation::Error::Invalid(why) => Self::invalid(why),
+            federation::Error::Forbidden(why) => Self::forbidden(why),
+            other => Self::unavailable(other),
+        }
+    }
+}
+
 impl From<Refusal> for Error {
     fn from(refusal: Refusal) -> Self {
         Self::Refused(refusal.message)
@@ -95,19 +112,5 @@ impl From<Refusal> for Error {
 impl From<Refusal> for Unavailable {
     fn from(refusal: Refusal) -> Self {
         Self(refusal.message)
-    }
-}
-
-impl IntoResponse for Refusal {
-    fn into_response(self) -> Response {
-        let problem = client::Problem {
-            error: self.message,
-        };
-        let mut response = (self.status, Json(problem)).into_response();
-        if self.status == StatusCode::UNAUTHORIZED {
-            let challenge = HeaderValue::from_static("Bearer realm=\"scaca\"");
-            response.headers_mut().insert(WWW_AUTHENTICATE, challenge);
-        }
-        response
     }
 }

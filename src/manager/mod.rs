@@ -1,38 +1,54 @@
-//! The security manager: it turns call events into delegations, and decides on access.
+//! The security manager: it turns the rooms that sources report into delegations, and decides on access.
 //!
-//! `intake` identifies the parties of an event, `ledger` applies it to the wallet, and `decide`
-//! answers enforcement points. All state is in the wallet, so managers that share one are equal.
+//! All that lasts is in the wallet, so managers that share one are equal.
 
-mod clock;
-mod decide;
+// By layer: a part uses only those before it.
+
 mod error;
-mod hosting;
-mod intake;
-mod keyring;
-mod ledger;
-pub mod offline;
-mod peers;
+
+mod domain;
 pub mod policy_set;
-mod proving;
-mod routes;
-mod rules;
-mod settings;
+
+mod sessions;
+
+mod authorizer;
+
+mod explain;
+mod federated;
+mod grants;
+mod intake;
+mod services;
 mod sharing;
-mod state;
+
+mod sign_in;
 mod upkeep;
-mod users;
-mod view;
-mod watched;
+
+mod assembly;
+mod http;
+
+pub mod offline;
 
 use std::{net::SocketAddr, sync::Arc};
 
 use axum::Router;
-pub use error::Error;
-pub use hosting::Hosting;
-pub use peers::Peer;
-pub use settings::Settings;
+use tokio_util::sync::DropGuard;
 
-use self::state::State;
+use self::{
+    assembly::{Assembled, assemble},
+    domain::{Domain, Surroundings},
+    federated::{context::Context, home_wallet::HomeWallet},
+    http::{auth::Auth, authzen::AuthZen, ops::Ops, sources::Reporting, users::Users},
+    services::Services,
+    sessions::Source,
+    sharing::Sharing,
+    sign_in::SignIn,
+    upkeep::Upkeep,
+};
+pub use self::{
+    domain::{Peer, Settings},
+    error::Error,
+    http::hosting::Hosting,
+};
 use crate::{
     api::{
         decision::{DecisionPoint, Resource},
@@ -46,8 +62,12 @@ use crate::{
 /// A manager whose socket is bound and whose settings have been checked.
 pub struct Manager {
     listener: Listener,
-    state: Arc<State>,
-    mounted: Router,
+    auth: Arc<Auth>,
+    sharing: Arc<Sharing>,
+    upkeep: Upkeep,
+    routes: Router,
+    /// Dropping it lets the wallets that wait for news go.
+    subscribers: DropGuard,
 }
 
 impl Manager {
@@ -59,19 +79,70 @@ impl Manager {
     ) -> Result<Self, Error> {
         let listener = Listener::bind(&settings.listener()?, home.dir()).await?;
         let bound = Endpoint::from(listener.address()).with_tls(listener.is_tls());
-        let surroundings = state::Surroundings::real(home, &settings, bound)?;
-        let state = Arc::new(State::open(home, settings, resources, surroundings)?);
+        let surroundings = Surroundings::real(home, &settings, bound)?;
+        let Assembled {
+            context_sources,
+            sip,
+            rosters,
+            sharing,
+            upkeep,
+        } = assemble(Domain::open(home, settings, resources, surroundings)?, None)?;
+        let Upkeep {
+            domain,
+            sessions,
+            authorizer,
+            grants,
+        } = upkeep.clone();
+        let (auth, stopped) = (Arc::new(Auth::new(&domain)?), Stop::new());
+        let reporting = Arc::new(Reporting {
+            sources: Source::all(home)?,
+            sip,
+            rosters,
+            taken: 0.into(),
+            failed: 0.into(),
+        });
+        let users = Users {
+            auth: auth.clone(),
+            sharing: sharing.clone(),
+            grants: grants.clone(),
+        };
+        let home_wallet = HomeWallet::new(&domain, &authorizer, stopped.clone());
+        let context = Context {
+            domain: domain.clone(),
+            authorizer: authorizer.clone(),
+            sources: context_sources,
+        };
+        let routes = http::sources::routes(reporting.clone())
+            .merge(http::users::routes(users))
+            .merge(http::peers::routes(auth.clone(), home_wallet, context)?)
+            .merge(http::authzen::routes(AuthZen::new(
+                &domain,
+                &sessions,
+                &authorizer,
+            )?))
+            .merge(http::ops::routes(Ops {
+                token: home.token(http::ops::TOKEN)?,
+                domain,
+                sessions,
+                authorizer,
+                grants,
+                reporting,
+            }));
         Ok(Self {
+            routes: http::complete(routes),
+            subscribers: stopped.drop_guard(),
             listener,
-            state,
-            mounted: Router::new(),
+            auth,
+            sharing,
+            upkeep,
         })
     }
 
-    /// Ends the sessions of an earlier run, unless another manager has kept them alive. Call it
-    /// once every socket is bound, and before serving any.
+    /// Takes over the sessions of an earlier run. They stay suspended until their sources have
+    /// reported. Call it once every socket is bound, and before serving any.
     pub async fn take_over(&self) -> Result<(), Error> {
-        upkeep::take_over(&self.state).await
+        intake::upgrade(&self.upkeep.sessions).await?;
+        Ok(self.upkeep.beat().await?)
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -79,7 +150,7 @@ impl Manager {
     }
 
     pub fn decision_point(&self) -> Arc<dyn DecisionPoint> {
-        self.state.clone()
+        self.upkeep.grants.clone()
     }
 
     /// Its side of a directory with these services, and of the pages of this gateway.
@@ -88,24 +159,38 @@ impl Manager {
         gateway: Arc<dyn Guarded>,
         services: Vec<Service>,
     ) -> Result<Arc<Hosting>, Error> {
-        let hosting = Arc::new(Hosting::new(self.state.clone(), gateway, services)?);
-        self.mount(hosting.clone().routes());
+        let Sharing {
+            domain,
+            sessions,
+            authorizer,
+        } = &*self.sharing;
+        let hosting = Arc::new(Hosting {
+            auth: self.auth.clone(),
+            grants: self.upkeep.grants.clone(),
+            sign_in: SignIn {
+                services: Arc::new(Services::new(domain, authorizer, gateway, services)?),
+                domain: domain.clone(),
+                sessions: sessions.clone(),
+                sharing: self.sharing.clone(),
+            },
+        });
+        self.mount(http::hosting::routes(hosting.clone()));
         Ok(hosting)
     }
 
     /// Serves these routes too.
     pub fn mount(&mut self, routes: Router) {
-        self.mounted = std::mem::take(&mut self.mounted).merge(routes);
+        self.routes = std::mem::take(&mut self.routes).merge(routes);
     }
 
     /// Serves until `stop`.
     pub async fn serve(self, stop: Stop) {
-        let router = routes::router(self.state.clone()).merge(self.mounted);
-        tokio::join!(
-            self.listener.serve(router, stop.clone()),
-            upkeep::run(&self.state, &stop),
-            stop.run_until_cancelled(proving::run(&self.state)),
-        );
-        upkeep::hand_over(&self.state).await;
+        let (upkeep, subscribers) = (self.upkeep, self.subscribers);
+        let chores = async {
+            upkeep.run(&stop).await;
+            drop(subscribers);
+        };
+        tokio::join!(self.listener.serve(self.routes, stop.clone()), chores);
+        upkeep.hand_over().await;
     }
 }

@@ -1,37 +1,40 @@
 //! The manager without sockets or timers, for simulations and benchmarks: it is handed the time,
-//! each event, and its peers' credentials.
+//! each report, and its peers' credentials.
 
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use jiff::Timestamp;
 
+pub use super::intake::Handed as Credentials;
 use super::{
-    Error, Settings,
-    clock::Clock,
-    decide::Judgement,
+    assembly::{Assembled, assemble},
+    domain::{Basis, Clock, Domain, Settings, Surroundings},
+    error::Error,
+    intake::{take_event, upgrade},
+    sessions::Source,
     sharing::Actor,
-    state::{State, Surroundings},
-    upkeep,
 };
 use crate::{
     api::{
         client::Client,
         decision::{Access, DecisionPoint},
-        events::{Event, Receipt},
+        events::{self, Event, Receipt},
         own::Location,
+        roster::{Call, Ends, Renewal, Report, Taken},
         sessions::{Change, SessionView},
     },
     home::Home,
     model::{Address, Announcement, Binding},
 };
 
-/// Stands in for the fetch of a foreign user's credential.
-pub type Credentials = Arc<dyn Fn(&Address) -> Option<Vec<u8>> + Send + Sync>;
-
-pub struct Offline(Arc<State>);
+pub struct Offline {
+    parts: Assembled,
+    sources: Vec<Arc<Source>>,
+}
 
 impl Offline {
-    /// Starts as `scaca manager` would in this home, so the sessions of an earlier run end.
+    /// Starts as `scaca manager` would in this home, so the sessions of an earlier run are suspended.
     pub async fn start(
         home: &Home,
         credentials: Credentials,
@@ -43,55 +46,88 @@ impl Offline {
             bound: Location::of(&config)?.endpoint(),
             clock: Clock::stopped_at(now),
             peers: Client::closed()?,
-            credentials: Some(credentials),
         };
         let resources = config.section("resource")?.unwrap_or_default();
-        let state = State::open(home, settings, resources, surroundings)?;
-        upkeep::take_over(&state).await?;
-        Ok(Self(Arc::new(state)))
+        let domain = Domain::open(home, settings, resources, surroundings)?;
+        let parts = assemble(domain, Some(credentials))?;
+        upgrade(&parts.upkeep.sessions).await?;
+        let sources = Source::all(home)?.into_iter().map(|it| it.0).collect();
+        Ok(Self { parts, sources })
     }
 
-    /// An earlier time is ignored, as a running manager's clock never goes back.
+    /// The manager has run until `now`. An earlier time is ignored, as its clock never goes back.
     pub fn set_time(&self, now: Timestamp) {
-        self.0.clock.advance_to(now);
+        self.parts.upkeep.sessions.liveness.run_until(now);
     }
 
+    /// The manager has been stopped until `now`, and has just woken.
+    pub fn stall_until(&self, now: Timestamp) {
+        self.parts.upkeep.domain.clock.advance_to(now);
+    }
+
+    /// An event from the source `proxy`.
     pub async fn take(&self, event: Event) -> Result<Receipt, Error> {
-        Ok(self.0.take(event).await?)
+        Ok(take_event(&self.parts.sip, self.source(events::TOKEN)?, event).await?)
+    }
+
+    pub async fn report(&self, source: &str, report: Report) -> Result<Renewal, Error> {
+        Ok((self.parts.rosters.report(self.source(source)?, report)).await?)
+    }
+
+    pub async fn end(&self, source: &str, ends: Ends) -> Result<(), Error> {
+        Ok(self.parts.rosters.end(self.source(source)?, ends).await?)
+    }
+
+    pub async fn call(&self, source: &str, call: Call) -> Result<Taken, Error> {
+        Ok(self.parts.sip.call(self.source(source)?, call).await?)
     }
 
     pub fn announce(&self, binding: &Binding) -> Result<Announcement, Error> {
-        Ok(self.0.announce(binding)?)
+        Ok(self.parts.sip.identifier.announce(binding)?)
     }
 
     /// What `/v1/credentials/` serves.
     pub fn credential(&self, user: &Address) -> Result<String, Error> {
-        Ok(self.0.credential(user)?)
+        Ok(self.parts.sip.identifier.credential(user)?)
     }
 
     /// Decides, without an audit record.
     pub async fn permits(&self, access: &Access) -> Result<bool, Error> {
-        Ok(matches!(self.0.judge(access).await?, Judgement::Permit(_)))
+        let finding = self.parts.upkeep.authorizer.examine(access, Basis::NONE);
+        Ok(finding.await?.is_permit())
     }
 
     pub fn decision_point(&self) -> Arc<dyn DecisionPoint> {
-        self.0.clone()
+        self.parts.upkeep.grants.clone()
     }
 
     pub fn sessions(&self) -> Result<Vec<SessionView>, Error> {
-        Ok(self.0.list_sessions(&Actor::Administrator)?)
+        let listed = self.parts.sharing.list(&Actor::Administrator, Basis::NONE);
+        let why = || Error::Setup("an offline manager cannot ask other wallets".into());
+        Ok(listed.now_or_never().ok_or_else(why)??)
     }
 
+    /// A change by the administrator.
     pub async fn change(&self, change: Change) -> Result<Vec<SessionView>, Error> {
-        Ok(self
-            .0
-            .change_sessions(&Actor::Administrator, change)
-            .await?)
+        Ok((self.parts.sharing.change(&Actor::Administrator, change)).await?)
+    }
+
+    pub async fn change_as(
+        &self,
+        user: Address,
+        change: Change,
+    ) -> Result<Vec<SessionView>, Error> {
+        Ok((self.parts.sharing.change(&Actor::User(user), change)).await?)
     }
 
     /// One round of what a running manager does by the clock.
     pub async fn tidy(&self) -> Result<(), Error> {
-        upkeep::sweep(&self.0).await?;
-        Ok(upkeep::prune(&self.0).await?)
+        self.parts.upkeep.sessions.sweep().await?;
+        Ok(self.parts.upkeep.prune().await?)
+    }
+
+    fn source(&self, name: &str) -> Result<&Source, Error> {
+        let found = self.sources.iter().find(|it| it.name == name);
+        Ok(found.ok_or_else(|| Error::Setup(format!("there is no source {name:?}")))?)
     }
 }

@@ -1,19 +1,33 @@
-//! What a manager does by the clock: it ends lapsed sessions, prunes, and shows that it is alive.
+//! What a manager does by the clock: it follows the wallet, ends what is due, prunes, and shows
+//! that it is alive.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
-use tokio::time::{MissedTickBehavior, interval};
-
-use super::{Error, error::Refusal, state::State};
-use crate::{
-    session::Session,
-    text,
-    transport::Stop,
-    wallet::{self, Record, Transaction},
+use tokio::{
+    task::JoinSet,
+    time::{Instant, MissedTickBehavior, interval, sleep, timeout},
 };
 
+use super::{
+    authorizer::Authorizer,
+    domain::{Domain, Topic},
+    error::Refusal,
+    grants::Grants,
+    sessions::Sessions,
+};
+use crate::{
+    text,
+    transport::Stop,
+    wallet::{Lane, Record},
+};
+
+/// Another process's write makes no sound, so the head of the change log is read this often:
+/// while another wallet waits for news, while any grant is open, and otherwise.
+const LOOK_FOR_PEERS: Duration = Duration::from_millis(2);
+const LOOK_FOR_GRANTS: Duration = Duration::from_millis(20);
+const LOOK_EVERY: Duration = Duration::from_millis(250);
 const SWEEP_EVERY: Duration = Duration::from_millis(500);
 const BEAT_EVERY: Duration = Duration::from_secs(3);
 const PRESUMED_DEAD_AFTER: text::Duration = text::Duration(Duration::from_secs(10));
@@ -22,7 +36,7 @@ const SUMMARISE_EVERY: Duration = Duration::from_secs(60);
 /// Managers that share a wallet may disagree about the time by this much.
 const PRUNE_LAG: SignedDuration = SignedDuration::from_mins(2);
 
-/// A running manager, under its host and address.
+/// A running manager, under its host and address. A migration waits until there is none.
 #[derive(Serialize, Deserialize)]
 struct Heartbeat;
 
@@ -31,110 +45,113 @@ impl Record for Heartbeat {
     const FLEETING: bool = true;
 }
 
-/// While no manager ran, an end may have been missed, so the first to start ends every session.
-pub(super) async fn take_over(state: &State) -> Result<(), Error> {
-    end_all_if_alone(state, "the manager has restarted").await?;
-    Ok(beat(state).await?)
+#[derive(Clone)]
+pub struct Upkeep {
+    pub domain: Arc<Domain>,
+    pub sessions: Arc<Sessions>,
+    pub authorizer: Arc<Authorizer>,
+    pub grants: Arc<Grants>,
 }
 
-pub(super) async fn hand_over(state: &State) {
-    let name = name(state);
-    // Each failure has been logged, and the leases run out in any case.
-    let _ = summarise(state).await;
-    let _ = state
-        .committer
-        .submit(move |it| it.delete::<Heartbeat>(&name))
-        .await;
-    let _ = end_all_if_alone(state, "the manager has stopped").await;
-}
-
-pub(super) async fn run(state: &State, stop: &Stop) {
-    let chores = async {
-        tokio::join!(
-            every(SWEEP_EVERY, || sweep(state)),
-            every(BEAT_EVERY, || beat(state)),
-            every(PRUNE_EVERY, || prune(state)),
-            every(SUMMARISE_EVERY, || summarise(state)),
-        )
-    };
-    stop.run_until_cancelled(chores).await;
-}
-
-/// A failure has been logged, and the next round tries again.
-async fn every<F: Future<Output = Result<(), Refusal>>>(period: Duration, chore: impl Fn() -> F) {
-    let mut ticks = interval(period);
-    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    loop {
-        ticks.tick().await;
-        let _ = chore().await;
+impl Upkeep {
+    /// Each chore is a task, so that one which waits for the database holds up no other.
+    pub async fn run(&self, stop: &Stop) {
+        let mut chores = JoinSet::new();
+        chores.spawn(self.clone().follow());
+        chores.spawn(self.clone().guard());
+        chores.spawn(self.every(SWEEP_EVERY, |it| async move { it.sessions.sweep().await }));
+        chores.spawn(self.every(BEAT_EVERY, |it| async move { it.beat().await }));
+        chores.spawn(self.every(PRUNE_EVERY, |it| async move { it.prune().await }));
+        chores.spawn(self.every(SUMMARISE_EVERY, |it| async move {
+            it.authorizer.recorder.summarise().await
+        }));
+        stop.cancelled().await;
     }
-}
 
-pub(super) async fn sweep(state: &State) -> Result<(), Refusal> {
-    let now = state.clock.now();
-    state.intake.forget_lapsed(now);
-    // Reading first spares an idle manager the write lock.
-    if !state
-        .wallet
-        .read(|it| it.expired::<Session>(now, 1))?
-        .is_empty()
-    {
-        while state.record(|ledger| ledger.sweep()).await? {}
+    pub async fn hand_over(&self) {
+        let name = self.name();
+        // Each failure has been logged, and the heartbeat runs out in any case.
+        let _ = self.authorizer.recorder.summarise().await;
+        let leave = (self.domain).write(Lane::Normal, move |it| Ok(it.delete::<Heartbeat>(&name)?));
+        let _ = leave.await;
     }
-    Ok(())
-}
 
-async fn beat(state: &State) -> Result<(), Refusal> {
-    let (name, until) = (name(state), PRESUMED_DEAD_AFTER.after(state.clock.now()));
-    Ok(state
-        .committer
-        .submit(move |it| it.put(&name, &Heartbeat, Some(until)))
-        .await?)
-}
-
-pub(super) async fn prune(state: &State) -> Result<(), Refusal> {
-    let before = state
-        .clock
-        .now()
-        .checked_sub(PRUNE_LAG)
-        .unwrap_or(Timestamp::MIN);
-    while state
-        .committer
-        .submit(move |it| it.prune(before))
-        .await?
-        .more
-    {}
-    Ok(())
-}
-
-async fn summarise(state: &State) -> Result<(), Refusal> {
-    if let Some(event) = state.deciding.summary(state.clock.now()) {
-        state.committer.submit(move |it| it.audit(&event)).await?;
-    }
-    Ok(())
-}
-
-async fn end_all_if_alone(state: &State, why: &'static str) -> Result<(), Refusal> {
-    loop {
-        let name = name(state);
-        let pass = state.record(move |ledger| {
-            Ok(is_alone(ledger.wallet, &name, ledger.now)? && ledger.end_all(why)?)
+    pub async fn beat(&self) -> Result<(), Refusal> {
+        let (name, until) = (
+            self.name(),
+            PRESUMED_DEAD_AFTER.after(self.domain.clock.now()),
+        );
+        let write = (self.domain).write(Lane::Normal, move |it| {
+            Ok(it.put(&name, &Heartbeat, Some(until))?)
         });
-        if !pass.await? {
-            return Ok(());
+        write.await
+    }
+
+    pub async fn prune(&self) -> Result<(), Refusal> {
+        let now = self.domain.clock.now();
+        let before = now.checked_sub(PRUNE_LAG).unwrap_or(Timestamp::MIN);
+        let pass = || (self.domain).write(Lane::Normal, move |it| Ok(it.prune(before)?));
+        while pass().await?.more {}
+        Ok(())
+    }
+
+    /// Reading the wallet is what tells the grants of a change.
+    async fn follow(self) {
+        let (topics, mut monitor_at) = (&self.domain.topics, Instant::now());
+        loop {
+            let looked = self.domain.view(|view| {
+                if let Some(gap) = self.sessions.liveness.beat() {
+                    tracing::warn!(
+                        "the manager or its wallet has stalled for {:.1} s; sessions are suspended until their sources report",
+                        gap.as_secs_f64()
+                    );
+                }
+                if monitor_at <= Instant::now() {
+                    monitor_at = Instant::now() + LOOK_EVERY / 2;
+                    self.sessions.monitor(view);
+                }
+            });
+            let pause = match looked {
+                Ok(()) if topics.is_heard(Topic::Wallet) => LOOK_FOR_PEERS,
+                Ok(()) if topics.is_heard(Topic::Everything) => LOOK_FOR_GRANTS,
+                _ => LOOK_EVERY,
+            };
+            let _ = timeout(pause, topics.stirred.notified()).await;
         }
     }
-}
 
-fn is_alone(wallet: &Transaction, name: &str, now: Timestamp) -> Result<bool, wallet::Error> {
-    let beats = wallet.list::<Heartbeat>("")?;
-    Ok(beats
-        .iter()
-        .all(|it| it.key == name || it.expires <= Some(now)))
-}
+    /// While the wallet cannot be read, no grant can be told that it has ended.
+    async fn guard(self) {
+        let mut was_stalled = false;
+        loop {
+            sleep(LOOK_EVERY).await;
+            let is_stalled = self.sessions.liveness.is_stalled();
+            if is_stalled && was_stalled {
+                self.grants.cut_all();
+            }
+            was_stalled = is_stalled;
+        }
+    }
 
-/// Whoever had this name before is gone, since we hold its socket.
-fn name(state: &State) -> String {
-    let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
-    format!("{} {}", host.trim(), state.bound)
+    /// A failure has been logged, and the next round tries again.
+    fn every<F>(&self, period: Duration, chore: fn(Self) -> F) -> impl Future<Output = ()> + use<F>
+    where
+        F: Future<Output = Result<(), Refusal>>,
+    {
+        let own = self.clone();
+        async move {
+            let mut ticks = interval(period);
+            ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+            loop {
+                ticks.tick().await;
+                let _ = chore(own.clone()).await;
+            }
+        }
+    }
+
+    /// Whoever had this name before is gone, since we hold its socket.
+    fn name(&self) -> String {
+        let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
+        format!("{} {}", host.trim(), self.domain.bound)
+    }
 }

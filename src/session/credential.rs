@@ -5,8 +5,8 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::Vouched;
 use crate::model::{
-    Address, Announcement, Binding, Delegation, Entity, EntityId, Role, RoleName, Seal, Serial,
-    Subject, Terms,
+    Address, Announcement, Binding, Delegation, Endpoint, Entity, EntityId, Role, RoleName, Seal,
+    Serial, Subject, Terms,
 };
 
 /// An announcement whose seal fits this call. Whose key it names is not known yet.
@@ -84,6 +84,10 @@ impl Claim {
 
     pub fn address(&self) -> &Address {
         &self.address
+    }
+
+    pub fn manager(&self) -> &Endpoint {
+        &self.announcement.manager
     }
 
     /// Where to fetch the credential. It is always at the announced manager, and never a file.

@@ -4,7 +4,9 @@ use std::{fmt, str::FromStr};
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use crate::model::{self, CallId, ContextValue, RoleName, serde_as_text, text_type::text_type};
+use crate::model::{
+    self, CallId, ContextValue, Fact, RoleName, Terms, serde_as_text, text_type::text_type,
+};
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'-')
@@ -58,6 +60,19 @@ impl SessionId {
     /// The session that an activity is.
     pub fn of_activity(value: &ContextValue) -> Option<Self> {
         value.as_str().strip_prefix(ACTIVITY_PREFIX)?.parse().ok()
+    }
+
+    /// The session that a fact comes from.
+    pub fn of_fact(fact: &Fact) -> Option<Self> {
+        Self::of_activity(Some(&fact.value).filter(|_| fact.source == Fact::CALL)?)
+    }
+
+    /// The sessions that a delegation's roles and condition name, whoever owns those roles.
+    pub fn named_in(terms: &Terms) -> impl Iterator<Item = Self> {
+        let roles = (terms.subject.role().into_iter()).chain([&terms.object.role]);
+        let comparisons = terms.condition.iter().flat_map(|it| it.comparisons());
+        (roles.filter_map(|it| Self::of_role(&it.name)))
+            .chain(comparisons.filter_map(|it| Self::of_activity(&it.value)))
     }
 
     pub fn as_str(&self) -> &str {

@@ -1,14 +1,16 @@
-//! From call events to delegations.
+//! From rooms to delegations.
 //!
-//! A [`Session`] is one domain's record of a call: its legs, who is on it, and what the local
+//! A [`Session`] is one domain's record of a call: its rooms, who is in them, and what the local
 //! users offer. Every change edits that record, and [`Session::settle`] then signs and revokes
-//! whatever makes the wallet agree with it.
+//! whatever makes the wallet agree with it. Whether it is live is a matter of its rooms' [`Lease`]s.
 
 mod credential;
 mod id;
+mod lease;
 mod participant;
 mod pattern;
 mod plan;
+mod room;
 mod settle;
 mod sharer;
 #[cfg(test)]
@@ -19,16 +21,18 @@ use std::collections::BTreeMap;
 pub use credential::{Claim, Doubt};
 pub use id::{Instance, MemberId, RoomId, SessionId};
 use jiff::Timestamp;
+pub use lease::{Lease, LeaseName, Roster, Suspension};
 pub use participant::{Identity, Participant, Vouched};
 pub use pattern::Pattern;
+pub use room::{Conference, Member, Relayed, Room, RoomKey};
 use serde::{Deserialize, Serialize};
-pub use settle::{Keys, SettleError, Settlement};
-pub use sharer::{Choices, Offer, Scope, Sharer};
+pub use settle::{Departure, Keys, SettleError, Settlement};
+pub use sharer::{By, Choices, Offer, Scope, Sharer};
 
-use crate::model::{Address, ConferenceId, Dialog, Entity, EntityId, Role, Side};
+use crate::model::{Address, Entity, EntityId, Role};
 
-/// The most seats, present or left, that one conference may have.
-pub const MAX_SEATS: usize = 1024;
+/// The most members of one room, and the most that one conference may relay, present or left.
+pub const MAX_MEMBERS: usize = 1024;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Session {
@@ -36,63 +40,20 @@ pub struct Session {
     /// The owner of the session role.
     pub owner: Entity,
     pub started: Timestamp,
-    /// The hard cap: no lease and no delegation of the session lasts past it.
+    /// The hard cap: no delegation of the session lasts past it.
     pub deadline: Timestamp,
     pub conference: Option<Conference>,
-    legs: Vec<Leg>,
-    seats: Vec<Seated>,
+    rooms: Vec<Room>,
+    relayed: Vec<Relayed>,
     sharers: Vec<Sharer>,
+    /// Those who have left after something was taken back. It stays so if they return.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    departed: Vec<Sharer>,
     issued: Vec<settle::Issued>,
     /// Whether a delegation has ever named the session role.
     role_made: bool,
     /// Whose `Activity` the wallet holds as this call.
     active: Vec<EntityId>,
-}
-
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Conference {
-    /// The host's address and key.
-    pub address: Address,
-    pub host: EntityId,
-    pub id: ConferenceId,
-}
-
-/// A dialog that passes through this domain's proxy.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Leg {
-    pub dialog: Dialog,
-    pub caller: Participant,
-    pub callee: Participant,
-    pub lease: Timestamp,
-}
-
-impl Leg {
-    pub fn party(&self, side: Side) -> &Participant {
-        match side {
-            Side::Caller => &self.caller,
-            Side::Callee => &self.callee,
-        }
-    }
-
-    fn peer_of(&self, user: &Address) -> Option<&Address> {
-        Some(&self.party(self.side_of(user)?.other()).address)
-    }
-
-    /// The side on which the proxy has authenticated `user`.
-    fn side_of(&self, user: &Address) -> Option<Side> {
-        [Side::Caller, Side::Callee]
-            .into_iter()
-            .find(|side| self.party(*side).local && self.party(*side).address == *user)
-    }
-}
-
-/// Another participant of a conference, on the host's word.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Seated {
-    pub dialog: Dialog,
-    pub version: u32,
-    /// `None` once she has left.
-    pub participant: Option<Participant>,
 }
 
 impl Session {
@@ -103,9 +64,10 @@ impl Session {
             started,
             deadline,
             conference: None,
-            legs: Vec::new(),
-            seats: Vec::new(),
+            rooms: Vec::new(),
+            relayed: Vec::new(),
             sharers: Vec::new(),
+            departed: Vec::new(),
             issued: Vec::new(),
             role_made: false,
             active: Vec::new(),
@@ -116,12 +78,12 @@ impl Session {
         Role::new(self.owner.clone(), self.id.role_name())
     }
 
-    pub fn legs(&self) -> &[Leg] {
-        &self.legs
+    pub fn rooms(&self) -> &[Room] {
+        &self.rooms
     }
 
-    pub fn leg(&self, dialog: &Dialog) -> Option<&Leg> {
-        self.legs.iter().find(|leg| leg.dialog == *dialog)
+    pub fn room(&self, key: &RoomKey) -> Option<&Room> {
+        self.rooms.iter().find(|it| it.key == *key)
     }
 
     pub fn sharers(&self) -> &[Sharer] {
@@ -132,212 +94,273 @@ impl Session {
         self.sharers.iter().find(|it| it.address == *user)
     }
 
-    /// The legs on which `user` is a local party.
-    pub fn legs_of<'a>(&'a self, user: &'a Address) -> impl Iterator<Item = &'a Leg> {
-        self.legs.iter().filter(|leg| leg.side_of(user).is_some())
+    /// The rooms in which `user` is a local member.
+    pub fn rooms_of<'a>(&'a self, user: &'a Address) -> impl Iterator<Item = &'a Room> {
+        self.rooms.iter().filter(|it| it.has_user(user))
     }
 
-    /// Whether `name` is its id, its role's name or the Call-ID of a leg.
+    /// Whether `name` is its id, its role's name or the call id of a room.
     pub fn is_called(&self, name: &str) -> bool {
         name == self.id.as_str()
             || name == self.id.role_name().as_str()
-            || self
-                .legs
-                .iter()
-                .any(|leg| leg.dialog.call_id.as_str() == name)
+            || self.rooms.iter().any(|it| it.call_id.as_str() == name)
     }
 
     pub fn is_over(&self) -> bool {
-        self.legs.is_empty()
-    }
-
-    /// When the session's rights lapse unless a lease is renewed. It is the earliest lease, so
-    /// that no leg lives on another's.
-    pub fn lapses(&self) -> Timestamp {
-        let leases = self.legs.iter().map(|leg| leg.lease);
-        leases.fold(self.deadline, Timestamp::min)
+        self.rooms.is_empty()
     }
 
     /// Everyone with whom `user` is on this call.
     pub fn others(&self, user: &Address) -> Vec<&Participant> {
-        let mut others = Vec::new();
-        let mut hosted = false;
-        for leg in &self.legs {
-            if let Some(side) = leg.side_of(user) {
-                others.push(leg.party(side.other()));
-                // Seats are worth no more than the host who signed them.
-                hosted |= side == Side::Callee && leg.caller.recipient().is_some();
+        let (mut others, mut hosted) = (Vec::new(), false);
+        for room in self.rooms.iter().filter(|it| it.has_user(user)) {
+            for Member {
+                participant, host, ..
+            } in &room.members
+            {
+                others.push(participant);
+                // What is relayed is worth no more than the host who signed it.
+                hosted |= *host && !participant.is_user(user) && participant.recipient().is_some();
             }
         }
         if hosted {
-            others.extend(self.seats.iter().filter_map(|it| it.participant.as_ref()));
+            others.extend(self.relayed.iter().filter_map(|it| it.participant.as_ref()));
         }
         others.retain(|it| it.address != *user);
         others
     }
 
+    pub fn participants(&self) -> impl Iterator<Item = &Participant> {
+        let members = self.rooms.iter().flat_map(|it| &it.members);
+        let relayed = self.relayed.iter().filter_map(|it| it.participant.as_ref());
+        members.map(|it| &it.participant).chain(relayed)
+    }
+
     /// The participant, if any, to whose key the session gives something.
     pub fn participant(&self, key: EntityId) -> Option<&Participant> {
-        let parties = self.legs.iter().flat_map(|leg| [&leg.caller, &leg.callee]);
-        let seated = self.seats.iter().filter_map(|it| it.participant.as_ref());
-        parties
-            .chain(seated)
+        self.participants()
             .find(|it| it.recipient().is_some_and(|entity| entity.id == key))
     }
 
-    /// Adds a leg, and those of its local users who are not in the session yet.
-    pub fn join(&mut self, leg: Leg, sharers: impl IntoIterator<Item = Sharer>) {
-        self.legs.push(leg);
-        for sharer in sharers {
-            if self.sharer(&sharer.address).is_none() {
-                self.sharers.push(sharer);
+    /// Adds a room, and those of its local users who are not in the session yet.
+    pub fn join(&mut self, room: Room, sharers: impl IntoIterator<Item = Sharer>) {
+        self.rooms.push(room);
+        self.add_sharers(sharers);
+    }
+
+    /// Adds to a room those of `members` whose ids it lacks.
+    pub fn enter(
+        &mut self,
+        room: &RoomKey,
+        members: impl IntoIterator<Item = Member>,
+        sharers: impl IntoIterator<Item = Sharer>,
+    ) {
+        if let Some(room) = self.rooms.iter_mut().find(|it| it.key == *room) {
+            for member in members {
+                if room.members.iter().all(|it| it.id != member.id) {
+                    room.members.push(member);
+                }
             }
         }
+        self.add_sharers(sharers);
     }
 
-    /// What the local users on a leg have chosen about each one's peer.
-    pub fn choices(&self, dialog: &Dialog) -> Vec<Choices> {
-        let of =
-            |sharer: &Sharer| sharer.choices_about(self.leg(dialog)?.peer_of(&sharer.address)?);
-        self.sharers.iter().filter_map(of).collect()
+    /// Removes the members of a room for whom `stays` is false, and says whether there were any.
+    pub fn keep_members(&mut self, room: &RoomKey, stays: impl Fn(&Member) -> bool) -> bool {
+        let Some(room) = self.rooms.iter_mut().find(|it| it.key == *room) else {
+            return false;
+        };
+        let before = room.members.len();
+        room.members.retain(stays);
+        let have_left = room.members.len() < before;
+        self.forget_leavers();
+        have_left
     }
 
-    /// Takes over the choices from a dialog that `new` replaces, where the same two people are
+    /// Removes the rooms for which `ends` holds, and gives them.
+    pub fn leave(&mut self, ends: impl Fn(&Room) -> bool) -> Vec<Room> {
+        let gone: Vec<Room> = self.rooms.extract_if(.., |it| ends(it)).collect();
+        if self.conference.is_some() {
+            // We have seen them leave, whatever the host says or has yet to say.
+            for room in &gone {
+                self.relay(Relayed {
+                    room: room.alias.clone(),
+                    version: u32::MAX,
+                    participant: None,
+                });
+            }
+        }
+        self.forget_leavers();
+        gone
+    }
+
+    /// What the local users in a room have chosen about the others in it.
+    pub fn choices(&self, room: &RoomKey) -> Vec<Choices> {
+        let Some(room) = self.room(room) else {
+            return Vec::new();
+        };
+        let mut choices = Vec::new();
+        for sharer in self.sharers.iter().filter(|it| room.has_user(&it.address)) {
+            let peers = room.members.iter().map(|it| &it.participant.address);
+            let peers = peers.filter(|it| **it != sharer.address);
+            choices.extend(peers.filter_map(|it| sharer.choices_about(it)));
+        }
+        choices
+    }
+
+    /// Takes over the choices from a room that `new` replaces, where the same two people are
     /// still talking. Anyone else is judged afresh.
-    pub fn carry_over(&mut self, new: &Dialog, choices: Vec<Choices>) {
+    pub fn carry_over(&mut self, new: &RoomKey, choices: Vec<Choices>) {
         for earlier in choices {
-            let peer = self.leg(new).and_then(|leg| leg.peer_of(&earlier.user));
-            if peer == Some(&earlier.peer)
-                && let Some(sharer) = self
-                    .sharers
-                    .iter_mut()
-                    .find(|it| it.address == earlier.user)
+            let goes_on = |it: &Room| it.has_user(&earlier.user) && it.has(&earlier.peer);
+            if self.room(new).is_some_and(goes_on)
+                && let Some(sharer) = self.sharer_mut(&earlier.user)
             {
                 sharer.carry_over(earlier);
             }
         }
     }
 
-    /// Removes the legs for which `ends` holds, and gives their dialogs.
-    pub fn leave(&mut self, ends: impl Fn(&Leg) -> bool) -> Vec<Dialog> {
-        let gone = self.legs.extract_if(.., |leg| ends(leg));
-        let gone: Vec<Dialog> = gone.map(|leg| leg.dialog).collect();
-        if gone.is_empty() {
-            return gone;
-        }
-        if self.conference.is_some() {
-            // We have seen them leave, whatever the host says or has yet to say.
-            for dialog in &gone {
-                self.seat(Seated {
-                    dialog: dialog.clone(),
-                    version: u32::MAX,
-                    participant: None,
-                });
+    /// Whether the host's word of this version about a room would change anything.
+    pub fn is_news(&self, room: &RoomId, version: u32) -> bool {
+        match self.relayed.iter().find(|it| it.room == *room) {
+            Some(known) => {
+                let is_pending = known.participant.as_ref().is_some_and(|it| it.pending);
+                known.version < version || (known.version == version && is_pending)
             }
-        }
-        let legs = &self.legs;
-        self.sharers
-            .retain(|it| legs.iter().any(|leg| leg.side_of(&it.address).is_some()));
-        self.forget_leavers();
-        gone
-    }
-
-    /// Removes the legs whose lease has run out, or all at the hard cap.
-    pub fn lapse(&mut self, now: Timestamp) -> Vec<Dialog> {
-        let deadline = self.deadline;
-        self.leave(|leg| leg.lease.min(deadline) <= now)
-    }
-
-    /// Extends a leg's lease. False if there is no such leg.
-    pub fn renew(&mut self, dialog: &Dialog, until: Timestamp) -> bool {
-        let leg = self.legs.iter_mut().find(|leg| leg.dialog == *dialog);
-        leg.map(|leg| leg.lease = leg.lease.max(until)).is_some()
-    }
-
-    /// Whether a seat of this version would change anything.
-    pub fn is_news(&self, dialog: &Dialog, version: u32) -> bool {
-        match self.seats.iter().find(|it| it.dialog == *dialog) {
-            Some(known) => known.version < version,
-            None => self.seats.len() < MAX_SEATS,
+            None => self.relayed.len() < MAX_MEMBERS,
         }
     }
 
-    pub fn seat(&mut self, seated: Seated) {
-        if self.is_news(&seated.dialog, seated.version) {
-            self.seats.retain(|it| it.dialog != seated.dialog);
-            let left = seated.participant.is_none();
-            self.seats.push(seated);
+    pub fn relay(&mut self, relayed: Relayed) {
+        if self.is_news(&relayed.room, relayed.version) {
+            self.relayed.retain(|it| it.room != relayed.room);
+            let left = relayed.participant.is_none();
+            self.relayed.push(relayed);
             if left {
-                self.forget_leavers();
+                self.forget_gifts();
             }
         }
     }
 
-    /// A party has announced `key` in mid-call. If that is another key, neither keeps the rights.
-    pub fn reannounce(&mut self, dialog: &Dialog, side: Side, key: EntityId) {
-        for leg in self.legs.iter_mut().filter(|leg| leg.dialog == *dialog) {
-            let party = match side {
-                Side::Caller => &mut leg.caller,
-                Side::Callee => &mut leg.callee,
-            };
-            if party.vouched().is_some_and(|it| it.key.id != key) {
-                party.identity = Identity::Doubted(Doubt::KeyChangedInCall.to_string());
-            }
-        }
+    /// One member, for a change in how she is identified.
+    pub fn member_mut(&mut self, room: &RoomKey, id: &MemberId) -> Option<&mut Participant> {
+        let room = self.rooms.iter_mut().find(|it| it.key == *room)?;
+        let member = room.members.iter_mut().find(|it| it.id == *id)?;
+        Some(&mut member.participant)
     }
 
     /// Everyone on the call, for a change in how she is identified.
     pub fn participants_mut(&mut self) -> impl Iterator<Item = &mut Participant> {
-        let parties = self.legs.iter_mut();
-        let seated = self
-            .seats
-            .iter_mut()
-            .filter_map(|it| it.participant.as_mut());
-        parties
-            .flat_map(|leg| [&mut leg.caller, &mut leg.callee])
-            .chain(seated)
+        let members = self.rooms.iter_mut().flat_map(|it| &mut it.members);
+        let relayed = self.relayed.iter_mut();
+        (members.map(|it| &mut it.participant)).chain(relayed.flat_map(|it| &mut it.participant))
+    }
+
+    /// Gives `key` to the participant at `guest` who has announced none, on the word of `host`.
+    pub fn admit_guest(&mut self, host: &Address, guest: &Address, key: &Entity) {
+        // A guest in the host's own room is changed only there, so that no one in another room of
+        // the conference takes her for identified.
+        let is_with_host = self.rooms_of(host).any(|it| it.has(guest));
+        let members: usize = self.rooms.iter().map(|it| it.members.len()).sum();
+        for (index, it) in self.participants_mut().enumerate() {
+            if (index < members) == is_with_host && it.address == *guest && it.has_no_key() {
+                it.identity = Identity::Guest(key.clone());
+            }
+        }
+        let colleagues = self.sharers.iter().map(|it| it.address.clone());
+        for colleague in Vec::from_iter(colleagues.filter(|it| it != host)) {
+            self.withhold_from_guests(&colleague, |it| it == key);
+        }
     }
 
     /// Takes back what `user` shares within `scope`.
-    pub fn unshare(&mut self, user: &Address, scope: Scope) {
-        if let Some(sharer) = self.sharers.iter_mut().find(|it| it.address == *user) {
-            sharer.withhold(scope);
+    pub fn unshare(&mut self, user: &Address, scope: Scope, by: By) {
+        if let Some(sharer) = self.sharer_mut(user) {
+            sharer.withhold(scope, by);
         }
     }
 
     /// Gives again what was taken back. A role that her rules give to no one in `scope` is given
     /// to those in it who are here and identified now, and not to whoever joins later.
-    pub fn share(&mut self, user: &Address, scope: Scope) {
+    pub fn share(&mut self, user: &Address, scope: Scope, by: By) {
         let others = self.others(user).into_iter();
         let present: Vec<Address> = others
             .filter(|it| it.recipient().is_some())
             .map(|it| it.address.clone())
             .filter(|address| scope.with.as_ref().is_none_or(|with| with == address))
             .collect();
-        if let Some(sharer) = self.sharers.iter_mut().find(|it| it.address == *user) {
-            sharer.give(scope, &present);
+        if let Some(sharer) = self.sharer_mut(user) {
+            sharer.give(scope, &present, by);
         }
     }
 
     /// What `user` shares now, and with whom.
     pub fn shares(&self, user: &Address) -> BTreeMap<Role, Vec<&Participant>> {
+        self.shares_where(user, None)
+    }
+
+    /// What she would share, but that `by` has taken back.
+    pub fn taken_back(&self, user: &Address, by: By) -> BTreeMap<Role, Vec<&Participant>> {
+        self.shares_where(user, Some(by))
+    }
+
+    fn shares_where(
+        &self,
+        user: &Address,
+        taken_back_by: Option<By>,
+    ) -> BTreeMap<Role, Vec<&Participant>> {
         let mut shares = BTreeMap::<Role, Vec<&Participant>>::new();
         let Some(sharer) = self.sharer(user) else {
             return shares;
         };
-        for other in self.others(user) {
-            for role in other
-                .recipient()
-                .map_or_else(Vec::new, |_| sharer.roles_for(&other.address))
-            {
+        let others = self.others(user).into_iter();
+        for other in others.filter(|it| it.recipient().is_some()) {
+            for role in sharer.roles_for(&other.address, taken_back_by) {
                 shares.entry(role.clone()).or_default().push(other);
             }
         }
         shares
     }
 
-    /// Someone who comes back has only what the rule gives her.
+    fn sharer_mut(&mut self, user: &Address) -> Option<&mut Sharer> {
+        self.sharers.iter_mut().find(|it| it.address == *user)
+    }
+
+    fn add_sharers(&mut self, sharers: impl IntoIterator<Item = Sharer>) {
+        for mut sharer in sharers {
+            let user = sharer.address.clone();
+            if self.sharer(&user).is_some() || self.rooms_of(&user).next().is_none() {
+                continue;
+            }
+            if let Some(index) = self.departed.iter().position(|it| it.address == user) {
+                sharer.resume(self.departed.swap_remove(index));
+            }
+            self.sharers.push(sharer);
+            self.withhold_from_guests(&user, |_| true);
+        }
+    }
+
+    /// One user's invitation is not her colleague's word that this is the person at that address.
+    fn withhold_from_guests(&mut self, user: &Address, is_meant: impl Fn(&Entity) -> bool) {
+        let mut guests = self.others(user);
+        guests.retain(|it| matches!(&it.identity, Identity::Guest(key) if is_meant(key)));
+        for guest in Vec::from_iter(guests.iter().map(|it| it.address.clone())) {
+            let with = Some(guest);
+            self.unshare(user, Scope { role: None, with }, By::User);
+        }
+    }
+
     fn forget_leavers(&mut self) {
+        let rooms = &self.rooms;
+        let has_left = |it: &mut Sharer| !rooms.iter().any(|room| room.has_user(&it.address));
+        let left = self.sharers.extract_if(.., has_left);
+        self.departed.extend(left.filter(Sharer::has_taken_back));
+        self.forget_gifts();
+    }
+
+    /// Someone who comes back has only what the rule gives her.
+    fn forget_gifts(&mut self) {
         for index in 0..self.sharers.len() {
             if !self.sharers[index].has_extras() {
                 continue;

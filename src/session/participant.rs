@@ -2,14 +2,18 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Address, Endpoint, Entity};
+use super::Doubt;
+use crate::model::{Address, Endpoint, Entity, EntityId};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Participant {
     pub address: Address,
-    /// This domain's proxy has authenticated her.
+    /// The source has authenticated her as this domain's user.
     pub local: bool,
     pub identity: Identity,
+    /// Her domain has not answered for her yet, so she may still be identified.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub pending: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -38,6 +42,30 @@ pub struct Vouched {
 }
 
 impl Participant {
+    pub fn new(address: Address, local: bool, identity: Identity) -> Self {
+        Self {
+            address,
+            local,
+            identity,
+            pending: false,
+        }
+    }
+
+    pub fn is_user(&self, user: &Address) -> bool {
+        self.local && self.address == *user
+    }
+
+    pub fn has_no_key(&self) -> bool {
+        matches!(self.identity, Identity::Unannounced | Identity::Guest(_))
+    }
+
+    /// She has announced `key` in mid-call. If that is another key, neither keeps the rights.
+    pub fn reannounce(&mut self, key: EntityId) {
+        if self.vouched().is_some_and(|it| it.key.id != key) {
+            self.identity = Identity::Doubted(Doubt::KeyChangedInCall.to_string());
+        }
+    }
+
     /// The key that may be given something.
     pub fn recipient(&self) -> Option<&Entity> {
         match &self.identity {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Session, plan::Grant};
+use super::{Room, Session, plan::Grant};
 use crate::model::{
     self, ContextKey, Delegation, DelegationId, Entity, EntityId, Fact, PrivateKey, Revocation,
     Target,
@@ -21,10 +21,18 @@ pub trait Keys {
 pub struct Settlement {
     pub delegations: Vec<Delegation>,
     pub revocations: Vec<Revocation>,
-    /// The call as each local user's `Activity`, until the lease runs out.
+    /// The call as each local user's `Activity`. It counts only while the session is live.
     pub facts: Vec<Fact>,
     /// Those for whom that has ended.
     pub ended_facts: Vec<Fact>,
+}
+
+/// What stops counting when some of a session's rooms end, until that has been written.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Departure {
+    pub delegations: Vec<DelegationId>,
+    /// The keys whose `Activity` the call no longer is.
+    pub keys: Vec<EntityId>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -46,6 +54,45 @@ impl Session {
     /// The delegations that the session has in force.
     pub fn delegations(&self) -> impl Iterator<Item = DelegationId> {
         self.issued.iter().map(|it| it.id)
+    }
+
+    /// What the rooms for which `ends` holds take with them. `None` if that is everything.
+    pub fn departure(&self, ends: impl Fn(&Room) -> bool) -> Option<Departure> {
+        if self.rooms.iter().all(&ends) {
+            return None;
+        }
+        let mut rest = self.clone();
+        rest.leave(ends);
+        let (active, planned) = (rest.active_keys(), rest.plan());
+        // Where a share to each becomes one to all, those who stay must not be cut in between.
+        let stays = |grant: &Grant| match grant {
+            Grant::Share {
+                role,
+                to: Some(member),
+                signer,
+            } => {
+                let for_all = Grant::Share {
+                    role: role.clone(),
+                    to: None,
+                    signer: signer.clone(),
+                };
+                let is_member =
+                    |it: &Grant| matches!(it, Grant::Member { member: it, .. } if it == member);
+                planned.contains(grant)
+                    || (planned.contains(&for_all) && planned.iter().any(is_member))
+            }
+            _ => planned.contains(grant),
+        };
+        let gone = self.issued.iter().filter(|it| !stays(&it.grant));
+        Some(Departure {
+            delegations: gone.map(|it| it.id).collect(),
+            keys: Vec::from_iter(
+                self.active
+                    .iter()
+                    .copied()
+                    .filter(|it| !active.contains(it)),
+            ),
+        })
     }
 
     /// After an error the session is as it was, and should be closed.
@@ -104,7 +151,7 @@ impl Session {
                 revoke(Target::Delegation(id), &signer);
             }
         }
-        self.legs.clear();
+        self.rooms.clear();
         self.sharers.clear();
         self.settle_facts(&mut settlement);
         settlement
@@ -117,8 +164,7 @@ impl Session {
         }
     }
 
-    fn settle_facts(&mut self, settlement: &mut Settlement) {
-        self.role_made |= !self.issued.is_empty();
+    fn active_keys(&self) -> Vec<EntityId> {
         let mut active = Vec::new();
         for sharer in &self.sharers {
             active.extend(&sharer.keys);
@@ -126,7 +172,13 @@ impl Session {
         }
         active.sort();
         active.dedup();
-        let expires = Some(self.lapses());
+        active
+    }
+
+    fn settle_facts(&mut self, settlement: &mut Settlement) {
+        self.role_made |= !self.issued.is_empty();
+        let active = self.active_keys();
+        let expires = Some(self.deadline);
         let fact = |entity: &EntityId| Fact {
             entity: *entity,
             key: ContextKey::activity(),
@@ -134,7 +186,8 @@ impl Session {
             source: Fact::CALL.to_owned(),
             expires,
         };
-        settlement.facts = active.iter().map(fact).collect();
+        let begun = active.iter().filter(|it| !self.active.contains(it));
+        settlement.facts = begun.map(fact).collect();
         let ended = self.active.iter().filter(|it| !active.contains(it));
         settlement.ended_facts = ended.map(fact).collect();
         self.active = active;

@@ -17,6 +17,16 @@ pub struct Sharer {
     extras: Vec<(Role, Address)>,
     /// Shares taken back (false) and given again (true). The last that applies holds.
     switches: Vec<(Scope, bool)>,
+    /// The same of the administrator's. They hold over hers.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    locks: Vec<(Scope, bool)>,
+}
+
+/// Who takes a share back, or gives it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum By {
+    User,
+    Administrator,
 }
 
 /// One share rule, as it stood when the call was answered.
@@ -47,6 +57,8 @@ pub struct Choices {
     pub(super) peer: Address,
     extras: Vec<Role>,
     switches: Vec<(Option<Role>, bool)>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    locks: Vec<(Option<Role>, bool)>,
 }
 
 impl Choices {
@@ -80,6 +92,7 @@ impl Sharer {
             offers,
             extras: Vec::new(),
             switches: Vec::new(),
+            locks: Vec::new(),
         }
     }
 
@@ -103,25 +116,32 @@ impl Sharer {
             || self.extras.iter().any(|it| it.0 == *role)
     }
 
-    pub(super) fn roles_for<'a>(&'a self, address: &'a Address) -> Vec<&'a Role> {
+    /// The roles on offer to `address` that are in force, or else that one party has taken back.
+    pub(super) fn roles_for<'a>(&'a self, address: &'a Address, by: Option<By>) -> Vec<&'a Role> {
         let mut roles: Vec<&Role> = self.offered(address).collect();
-        roles.retain(|role| {
-            let last = self
-                .switches
-                .iter()
-                .rfind(|(scope, _)| scope.covers(role, address));
-            self.signer.is_ok() && last.is_none_or(|(_, on)| *on)
-        });
+        roles.retain(|role| self.signer.is_ok() && self.taken_back_by(role, address) == by);
         roles.sort();
         roles.dedup();
         roles
     }
 
-    pub(super) fn withhold(&mut self, scope: Scope) {
-        self.switch(scope, false);
+    pub fn taken_back_by(&self, role: &Role, address: &Address) -> Option<By> {
+        let is_off = |switches: &[(Scope, bool)]| {
+            let last = switches.iter().rfind(|it| it.0.covers(role, address));
+            last.is_some_and(|(_, on)| !on)
+        };
+        let locked = is_off(&self.locks).then_some(By::Administrator);
+        locked.or_else(|| is_off(&self.switches).then_some(By::User))
     }
 
-    pub(super) fn give(&mut self, scope: Scope, present: &[Address]) {
+    pub(super) fn withhold(&mut self, scope: Scope, by: By) {
+        match by {
+            By::User => switch(&mut self.switches, scope, false),
+            By::Administrator => switch(&mut self.locks, scope, false),
+        }
+    }
+
+    pub(super) fn give(&mut self, scope: Scope, present: &[Address], by: By) {
         if let Some(role) = &scope.role {
             let is_offered = |address| self.offered(address).any(|it| it == role);
             if !present.iter().any(is_offered) {
@@ -129,7 +149,19 @@ impl Sharer {
                 self.extras.extend(extras);
             }
         }
-        self.switch(scope, true);
+        if by == By::Administrator && !self.locks.is_empty() {
+            switch(&mut self.locks, scope.clone(), true);
+        }
+        switch(&mut self.switches, scope, true);
+    }
+
+    pub(super) fn has_taken_back(&self) -> bool {
+        self.switches.iter().chain(&self.locks).any(|it| !it.1)
+    }
+
+    /// She is back in a session that she had left.
+    pub(super) fn resume(&mut self, earlier: Self) {
+        (self.switches, self.locks) = (earlier.switches, earlier.locks);
     }
 
     pub(super) fn has_extras(&self) -> bool {
@@ -143,44 +175,33 @@ impl Sharer {
     /// What she has chosen about one participant, unless it is nothing.
     pub(super) fn choices_about(&self, peer: &Address) -> Option<Choices> {
         let extras = self.extras.iter().filter(|(_, to)| to == peer);
-        let switches = self
-            .switches
-            .iter()
-            .filter(|it| it.0.with.as_ref().is_none_or(|with| with == peer));
-        let choices = Choices {
+        let hers = |all: &[(Scope, bool)]| {
+            let hers = all
+                .iter()
+                .filter(|it| it.0.with.iter().all(|it| it == peer));
+            Vec::from_iter(hers.map(|(scope, on)| (scope.role.clone(), *on)))
+        };
+        let it = Choices {
             user: self.address.clone(),
             peer: peer.clone(),
             extras: extras.map(|(role, _)| role.clone()).collect(),
-            switches: switches
-                .map(|(scope, on)| (scope.role.clone(), *on))
-                .collect(),
+            switches: hers(&self.switches),
+            locks: hers(&self.locks),
         };
-        (!choices.extras.is_empty() || !choices.switches.is_empty()).then_some(choices)
+        (it.extras.len() + it.switches.len() + it.locks.len() > 0).then_some(it)
     }
 
     /// What she has chosen in this session holds over them, for the newcomer too.
-    pub(super) fn carry_over(
-        &mut self,
-        Choices {
-            peer,
-            extras,
-            switches,
-            ..
-        }: Choices,
-    ) {
-        self.extras
-            .extend(extras.into_iter().map(|role| (role, peer.clone())));
+    pub(super) fn carry_over(&mut self, earlier: Choices) {
+        let peer = &earlier.peer;
+        let extras = earlier.extras.into_iter();
+        self.extras.extend(extras.map(|role| (role, peer.clone())));
         let narrowed = |(role, on)| {
-            (
-                Scope {
-                    role,
-                    with: Some(peer.clone()),
-                },
-                on,
-            )
+            let with = Some(peer.clone());
+            (Scope { role, with }, on)
         };
-        self.switches
-            .splice(0..0, switches.into_iter().map(narrowed));
+        (self.switches).splice(0..0, earlier.switches.into_iter().map(narrowed));
+        (self.locks).splice(0..0, earlier.locks.into_iter().map(narrowed));
     }
 
     fn offered<'a>(&'a self, address: &'a Address) -> impl Iterator<Item = &'a Role> {
@@ -190,9 +211,9 @@ impl Sharer {
             .flat_map(|it| &it.roles)
             .chain(extras.map(|(role, _)| role))
     }
+}
 
-    fn switch(&mut self, scope: Scope, on: bool) {
-        self.switches.retain(|(earlier, _)| *earlier != scope);
-        self.switches.push((scope, on));
-    }
+fn switch(switches: &mut Vec<(Scope, bool)>, scope: Scope, on: bool) {
+    switches.retain(|(earlier, _)| *earlier != scope);
+    switches.push((scope, on));
 }

@@ -106,3 +106,14 @@ pub fn excerpt(text: &str) -> String {
 fn count_lines(bytes: &[u8]) -> usize {
     memchr::memchr_iter(b'\n', bytes).count()
 }
+
+/// A word as it must be typed in a POSIX shell.
+pub(crate) fn shell_word(word: &str) -> String {
+    match word
+        .chars()
+        .all(|c| c.is_alphanumeric() || "/._-@+:%".contains(c))
+    {
+        true => word.to_owned(),
+        false => format!("'{}'", word.replace('\'', r"'\''")),
+    }
+}

@@ -4,6 +4,7 @@ use jiff::Timestamp;
 
 use super::{
     Snapshot, Transaction,
+    calls::Mirrored,
     error::{Error, Result},
     sql::{Row, Sql, params},
 };
@@ -21,6 +22,9 @@ pub(super) enum Change {
     FactSet(#[serde(with = "LoggedFact")] Fact),
     FactCleared(#[serde(with = "LoggedFact")] Fact),
     Records(std::borrow::Cow<'static, str>),
+    /// A record of a kind that mirrors hold.
+    Put(Mirrored, String),
+    Deleted(Mirrored, String),
     Pins,
     Everything,
 }
@@ -63,6 +67,11 @@ impl Snapshot {
 }
 
 impl Transaction {
+    /// Grows with each change that a mirror will see.
+    pub(crate) fn changes_made(&self) -> usize {
+        self.changes.len()
+    }
+
     pub(super) fn note(&mut self, change: Change) {
         let repeated = matches!((self.changes.last(), &change),
             (Some(Change::Records(last)), Change::Records(kind)) if last == kind);

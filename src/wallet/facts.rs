@@ -10,9 +10,13 @@ use super::{
 };
 use crate::model::{ContextKey, EntityId, Fact};
 
-/// These give expired facts too, until they are pruned.
+/// These give expired facts too, until they are pruned. A call's fact expires with its lease.
 impl Snapshot {
     pub fn facts(&self) -> Result<Vec<Fact>> {
+        self.leased(self.stored_facts()?)
+    }
+
+    pub(super) fn stored_facts(&self) -> Result<Vec<Fact>> {
         const SQL: &str = "SELECT entity, name, source, value, expires FROM facts
             ORDER BY entity, folded, source, value";
         self.sql.all(SQL, &[], read)
@@ -21,7 +25,7 @@ impl Snapshot {
     pub fn facts_of(&self, entity: EntityId) -> Result<Vec<Fact>> {
         const SQL: &str = "SELECT entity, name, source, value, expires FROM facts
             WHERE entity = ?1 ORDER BY folded, source, value";
-        self.sql.all(SQL, params![entity.as_bytes()], read)
+        self.leased(self.sql.all(SQL, params![entity.as_bytes()], read)?)
     }
 }
 

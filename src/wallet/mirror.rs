@@ -1,22 +1,45 @@
 //! The wallet in memory, for a manager's decisions, kept in step by the change log.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, collections::BTreeSet, sync::OnceLock};
 
 use foldhash::{HashMap, HashSet};
+use jiff::Timestamp;
 use parking_lot::{RwLock, RwLockWriteGuard};
 
 use super::{
-    Record, Snapshot, Wallet,
+    Calls, Record, Snapshot, Wallet,
     changes::{Change, Position},
     error::Result,
 };
-use crate::{context::Facts, format::MemoryNames, model::EntityId, prove::Graph};
+use crate::{
+    context::Facts,
+    format::MemoryNames,
+    model::{Delegation, EntityId, Fact},
+    prove::Graph,
+    session::{LeaseName, RoomKey, Session},
+};
 
 /// Every use asks the database for the head of the log, so a write that has returned, in any
 /// process, holds for it. If the database cannot be asked, the use fails.
 pub struct Mirror {
     wallet: Wallet,
     view: RwLock<View>,
+    observer: Box<Observer>,
+}
+
+/// It is called while no one reads the view, and must not use the mirror.
+pub(super) type Observer = dyn Fn(Seen<'_>) + Send + Sync;
+
+/// Something that a mirror has found added, changed or gone.
+pub(crate) enum Seen<'a> {
+    Delegation(&'a Delegation),
+    Fact(&'a Fact),
+    Records(&'a str),
+    Session(&'a Session),
+    /// A lease that upholds other rooms than before. A renewal is no news.
+    Lease(&'a LeaseName),
+    Ending(&'a RoomKey),
+    Everything,
 }
 
 /// What a [`Mirror`] holds.
@@ -25,7 +48,12 @@ pub struct View {
     /// Nothing while a load is unfinished.
     position: Option<Position>,
     graph: Graph,
+    /// As they are stored: a call's lasts until the hard cap.
     facts: Facts,
+    leased_facts: OnceLock<Facts>,
+    calls: Calls,
+    /// The starts of the delegations' periods, as far as they were still to come.
+    starts: BTreeSet<Timestamp>,
     names: MemoryNames,
     /// Each revoker with a key that it has revoked.
     revoked_keys: HashSet<(EntityId, EntityId)>,
@@ -36,11 +64,19 @@ pub struct View {
 
 impl Mirror {
     pub fn new(wallet: &Wallet) -> Result<Self> {
+        Self::observed(wallet, |_| {})
+    }
+
+    pub(crate) fn observed(
+        wallet: &Wallet,
+        observer: impl Fn(Seen<'_>) + Send + Sync + 'static,
+    ) -> Result<Self> {
         let mut view = View::default();
-        view.catch_up(wallet)?;
+        view.catch_up(wallet, &observer)?;
         Ok(Self {
             wallet: wallet.clone(),
             view: RwLock::new(view),
+            observer: Box::new(observer),
         })
     }
 
@@ -52,7 +88,7 @@ impl Mirror {
             drop(view);
             let mut stale = self.view.write();
             if stale.position != head {
-                stale.catch_up(&self.wallet)?;
+                stale.catch_up(&self.wallet, &*self.observer)?;
             }
             view = RwLockWriteGuard::downgrade(stale);
         }
@@ -66,8 +102,27 @@ impl View {
         &self.graph
     }
 
+    /// A call's fact expires with its lease.
     pub fn facts(&self) -> &Facts {
+        if self.calls.is_empty() {
+            return &self.facts;
+        }
+        let leased = || self.facts.iter().map(|it| self.calls.leased(it.clone()));
+        self.leased_facts.get_or_init(|| leased().collect())
+    }
+
+    /// For a reader who knows the leases itself.
+    pub(crate) fn stored_facts(&self) -> &Facts {
         &self.facts
+    }
+
+    pub(crate) fn calls(&self) -> &Calls {
+        &self.calls
+    }
+
+    /// The next time at which a delegation's period begins.
+    pub(crate) fn next_start(&self, now: Timestamp) -> Option<Timestamp> {
+        self.starts.range(now..).find(|it| now < **it).copied()
     }
 
     /// The pins, and the home's own keys as they were when a pin last changed.
@@ -82,6 +137,10 @@ impl View {
             .any(|by| self.revoked_keys.contains(&(*by, key)))
     }
 
+    pub(crate) fn has_revoked_keys(&self) -> bool {
+        !self.revoked_keys.is_empty()
+    }
+
     /// A number that grows whenever anything in the view may have changed.
     pub fn generation(&self) -> u64 {
         self.generation
@@ -94,7 +153,7 @@ impl View {
         changed_at.copied().unwrap_or(self.loaded_at)
     }
 
-    fn catch_up(&mut self, wallet: &Wallet) -> Result<()> {
+    fn catch_up(&mut self, wallet: &Wallet, observer: &Observer) -> Result<()> {
         wallet.read(|snapshot| {
             let head = Position::head(&snapshot.sql)?;
             let changes = match self.position {
@@ -104,11 +163,13 @@ impl View {
             };
             self.position = None;
             self.generation += 1;
+            self.leased_facts.take();
             let pins_changed = match changes {
-                Some(changes) => self.apply(changes),
+                Some(changes) => self.apply(changes, snapshot, observer)?,
                 None => self.load(snapshot).map(|()| true)?,
             };
             if pins_changed {
+                observer(Seen::Everything);
                 self.names = snapshot.named_keys()?.into_iter().collect();
                 self.revoked_keys = snapshot.revoked_keys()?;
             }
@@ -118,33 +179,64 @@ impl View {
     }
 
     /// Says whether a pin has changed, or a key has been revoked.
-    fn apply(&mut self, changes: Vec<Change>) -> bool {
-        let mut pins_changed = false;
+    fn apply(
+        &mut self,
+        changes: Vec<Change>,
+        snapshot: &Snapshot,
+        observer: &Observer,
+    ) -> Result<bool> {
+        let (mut pins_changed, mut stored) = (false, HashMap::default());
         for change in changes {
             match change {
-                Change::Added(delegation) => self.graph.insert(delegation),
-                Change::Removed(id) => drop(self.graph.remove(id)),
-                Change::FactSet(fact) => self.facts.insert(fact),
-                Change::FactCleared(fact) => self.facts.remove(&fact),
+                Change::Added(delegation) => {
+                    observer(Seen::Delegation(&delegation));
+                    self.insert(delegation);
+                }
+                Change::Removed(id) => {
+                    (self.graph.remove(id).iter()).for_each(|it| observer(Seen::Delegation(it)));
+                }
+                Change::FactSet(fact) => {
+                    observer(Seen::Fact(&fact));
+                    self.facts.insert(fact);
+                }
+                Change::FactCleared(fact) => {
+                    observer(Seen::Fact(&fact));
+                    self.facts.remove(&fact);
+                }
                 Change::Records(kind) => {
+                    observer(Seen::Records(&kind));
                     self.records_changed_at.insert(kind, self.generation);
                 }
+                Change::Put(kind, key) => drop(stored.insert((kind, key), true)),
+                Change::Deleted(kind, key) => drop(stored.insert((kind, key), false)),
                 Change::Pins | Change::Everything => pins_changed = true,
             }
         }
-        pins_changed
+        for ((kind, key), is_stored) in stored {
+            let from = is_stored.then_some(snapshot);
+            self.calls.refresh(kind, &key, from, observer)?;
+        }
+        Ok(pins_changed)
+    }
+
+    fn insert(&mut self, delegation: Delegation) {
+        let start = delegation.validity.valid;
+        self.starts
+            .extend(start.filter(|it| Timestamp::now() < *it));
+        self.graph.insert(delegation);
     }
 
     fn load(&mut self, snapshot: &Snapshot) -> Result<()> {
         *self = Self {
             generation: self.generation,
             loaded_at: self.generation,
-            facts: snapshot.facts()?.into_iter().collect(),
+            facts: snapshot.stored_facts()?.into_iter().collect(),
+            calls: Calls::read(snapshot)?,
             ..Self::default()
         };
         snapshot.each_delegation(|delegation, revocation| {
             if revocation.is_none() {
-                self.graph.insert(delegation);
+                self.insert(delegation);
             }
             Ok(())
         })

@@ -2,6 +2,7 @@
 //! PostgreSQL. Any number of processes may share one.
 
 pub mod audit;
+mod calls;
 mod changes;
 mod committer;
 mod delegations;
@@ -25,6 +26,11 @@ use std::{path::Path, sync::Arc};
 use parking_lot::Mutex;
 use tempfile::TempDir;
 
+pub(crate) use self::{
+    calls::{Calls, Ending},
+    committer::Lane,
+    mirror::Seen,
+};
 use self::{
     changes::Position,
     error::Result,

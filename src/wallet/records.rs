@@ -5,6 +5,7 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
     Snapshot, Transaction,
+    calls::Mirrored,
     changes::Change,
     error::{Error, Result},
     sql::{Row, params},
@@ -97,7 +98,7 @@ impl Transaction {
     pub fn delete<R: Record>(&mut self, key: &str) -> Result<bool> {
         const SQL: &str = "DELETE FROM records WHERE kind = ?1 AND name = ?2";
         let rows = self.sql.execute(SQL, params![R::KIND, key.as_bytes()])?;
-        Ok(self.changed::<R>(rows))
+        Ok(self.changed::<R>(rows, key, Change::Deleted))
     }
 
     pub(super) fn prune_records(&mut self, now: Timestamp) -> Result<u64> {
@@ -126,12 +127,20 @@ impl Transaction {
         let (version, fleeting) = (i64::from(R::VERSION), i64::from(R::FLEETING));
         let row = params![R::KIND, key.as_bytes(), version, fleeting, expires, &*json];
         let rows = self.sql.execute(sql, row)?;
-        Ok(self.changed::<R>(rows))
+        Ok(self.changed::<R>(rows, key, Change::Put))
     }
 
-    fn changed<R: Record>(&mut self, rows: u64) -> bool {
+    fn changed<R: Record>(
+        &mut self,
+        rows: u64,
+        key: &str,
+        how: fn(Mirrored, String) -> Change,
+    ) -> bool {
         if rows > 0 {
-            self.note(Change::Records(R::KIND.into()));
+            self.note(match Mirrored::of(R::KIND) {
+                Some(kind) => how(kind, key.to_owned()),
+                None => Change::Records(R::KIND.into()),
+            });
         }
         rows > 0
     }

@@ -5,7 +5,7 @@ use std::{collections::HashMap, sync::Arc};
 use jiff::{Timestamp, tz::Offset};
 use smallvec::SmallVec;
 
-use super::{Error, Moment, Source, Status, Value, Version, id, read};
+use super::{Error, Moment, Source, Status, StatusCode, Value, Version, id, read};
 
 #[derive(Debug, Clone, Default)]
 pub struct Request {
@@ -78,6 +78,21 @@ impl Request {
             },
         );
         self
+    }
+
+    /// Adds an attribute whose values could not be found out. Reading it makes the whole decision
+    /// Indeterminate.
+    pub(crate) fn add_unreadable(&mut self, category: &str, id: &str, issuer: &str, why: &str) {
+        let attribute = Attribute {
+            category: category.into(),
+            issuer: Some(issuer.into()),
+            values: SmallVec::new(),
+            unreadable: Some(Status {
+                code: StatusCode::ProcessingError,
+                message: why.into(),
+            }),
+        };
+        self.insert(id.into(), attribute);
     }
 
     /// Sets the time zone of `current-time`, `current-date` and `current-dateTime`, in place of UTC.

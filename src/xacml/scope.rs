@@ -18,6 +18,7 @@ use super::{
 pub struct Scope {
     roots: Vec<usize>,
     wanted: Vec<Wanted>,
+    texts: BTreeSet<String>,
 }
 
 /// An attribute that a policy reads.
@@ -44,6 +45,7 @@ impl Policies {
                 decides: false,
                 references: Vec::new(),
                 wanted: Vec::new(),
+                texts: BTreeSet::new(),
             };
             survey.policy(&self.documents[document].policy);
             survey
@@ -68,8 +70,10 @@ impl Policies {
             }
         }
         let mut seen = HashSet::new();
-        let wanted = used.into_iter().flat_map(|it| &surveys[it].wanted);
+        let wanted = used.iter().flat_map(|it| &surveys[*it].wanted);
+        let texts = used.iter().flat_map(|it| &surveys[*it].texts);
         Scope {
+            texts: texts.cloned().collect(),
             roots,
             wanted: wanted.filter(|it| seen.insert(*it)).cloned().collect(),
         }
@@ -91,6 +95,11 @@ impl Scope {
     pub fn wanted(&self) -> &[Wanted] {
         &self.wanted
     }
+
+    /// The strings that its policies compare attributes with.
+    pub(crate) fn texts(&self) -> &BTreeSet<String> {
+        &self.texts
+    }
 }
 
 /// What can be reached within one document.
@@ -100,6 +109,7 @@ struct Survey<'a> {
     decides: bool,
     references: Vec<usize>,
     wanted: Vec<Wanted>,
+    texts: BTreeSet<String>,
 }
 
 impl Survey<'_> {
@@ -131,7 +141,10 @@ impl Survey<'_> {
 
     fn target(&mut self, target: &Target) -> bool {
         let matches = target.iter().flatten().flatten();
-        matches.for_each(|it| self.designator(&it.designator));
+        for it in matches {
+            self.designator(&it.designator);
+            self.value(&it.value);
+        }
         let possible = |it: &Match| {
             !matches!(it.function.op, Op::Equal)
                 || (self.may_equal)(&it.designator.category, &it.designator.id, &it.value)
@@ -147,11 +160,18 @@ impl Survey<'_> {
 
     fn expr(&mut self, expr: &Expr) {
         match expr {
-            Expr::Value(_) | Expr::Variable(_) => {}
+            Expr::Value(value) => self.value(value),
+            Expr::Variable(_) => {}
             Expr::Designator(designator) => self.designator(designator),
             Expr::Apply(_, args) | Expr::Higher(_, _, args) => {
                 args.iter().for_each(|it| self.expr(it));
             }
+        }
+    }
+
+    fn value(&mut self, it: &Value) {
+        if it.data_type() == DataType::String {
+            self.texts.insert(it.to_string());
         }
     }
 

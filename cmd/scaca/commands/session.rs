@@ -27,6 +27,7 @@ Examples:
   scaca session share
   scaca session share CompanyA.lab --with bob@b.example
   scaca session accept
+  scaca session end
   scaca session invite CompanyA.lab --with dave --send")]
 pub struct Args {
     #[command(subcommand)]
@@ -40,6 +41,8 @@ enum Command {
     /// Give again what was taken back, or give one more role for the rest of the call
     Share(Shares),
     /// Take back shares. Without --call it holds for every call in progress
+    ///
+    /// What is taken back in the server's home can be given again only there.
     Unshare(Shares),
     /// Say yes to a first contact: pin its domain's key, and share by the rule
     Accept {
@@ -50,6 +53,8 @@ enum Command {
     },
     /// Make a one-time link by which a participant who has no key joins with a browser
     Invite(Guest),
+    /// End a session's rights for good. The call goes on
+    End(Which),
 }
 
 #[derive(clap::Args)]
@@ -97,6 +102,7 @@ impl Args {
             Command::Invite(guest) => return guest.invite(&home, shell),
             Command::Share(it) => Some(it.which.change(Action::Share, it.role, it.with)),
             Command::Unshare(it) => Some(it.which.change(Action::Unshare, it.role, it.with)),
+            Command::End(which) => Some(which.change(Action::End, None, None)),
             Command::Accept { address, which } => Some(which.change(Action::Accept, None, address)),
         };
         let sessions: Vec<SessionView> = shell::block_on(async {
@@ -108,7 +114,13 @@ impl Args {
         if sessions.is_empty() && !shell.json {
             note("there is no call in progress");
         }
-        shell.print(&sessions, sessions.iter().flat_map(describe))?;
+        match change.is_some_and(|it| it.action == Action::End) {
+            true => shell.print(
+                &sessions,
+                sessions.iter().map(|it| format!("{}  has ended", it.id)),
+            )?,
+            false => shell.print(&sessions, sessions.iter().flat_map(describe))?,
+        }
         Ok(Exit::Yes)
     }
 }
@@ -172,6 +184,12 @@ fn describe(session: &SessionView) -> Vec<String> {
     )];
     lines.extend(
         session
+            .suspended
+            .iter()
+            .map(|why| format!("  suspended: {why}")),
+    );
+    lines.extend(
+        session
             .participants
             .iter()
             .map(|it| format!("  with {}: {}", it.address, standing(it))),
@@ -183,6 +201,11 @@ fn describe(session: &SessionView) -> Vec<String> {
             true => format!("  shares {role} with {with}"),
             false => format!("  cannot share {role} with {with}: {role}' is not held"),
         });
+    }
+    for share in &session.locked {
+        let with: Vec<&str> = share.with.iter().map(Address::as_str).collect();
+        let (role, with) = (&share.role, with.join(", "));
+        lines.push(format!("  the administrator took {role} back from {with}"));
     }
     match &session.refused {
         Some(why) => lines.push(format!("  shares nothing: {why}")),

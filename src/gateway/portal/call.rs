@@ -42,7 +42,7 @@ fn content(overview: &Overview, token: &str) -> Markup {
         }
         @for visit in &overview.visits {
             section {
-                (heading(visit.started, "You are on a call"))
+                (heading(visit.started, visit.suspended, "You are on a call"))
                 ul { @for other in &visit.others { li { div { "with " b { (other) } } } } }
             }
         }
@@ -73,10 +73,14 @@ fn content(overview: &Overview, token: &str) -> Markup {
     }
 }
 
-fn heading(started: Timestamp, title: &str) -> Markup {
+fn heading(started: Timestamp, is_suspended: bool, title: &str) -> Markup {
     html! {
-        p.state.live { "Live since " (started.strftime("%H:%M UTC")) }
+        @if is_suspended { p.state { "Suspended" } }
+        @else { p.state.live { "Live since " (started.strftime("%H:%M UTC")) } }
         h1 { (title) }
+        @if is_suspended {
+            p.quiet { "Nothing is open just now. It opens again once the phone system confirms the call." }
+        }
     }
 }
 
@@ -114,7 +118,7 @@ fn hosting(session: &SessionView, forms: &Forms<'_>) -> Markup {
     let shares = given.chain(session.withheld.iter().map(|it| (it, false)));
     html! {
         section {
-            (heading(session.started, title))
+            (heading(session.started, session.suspended.is_some(), title))
             ul { @for it in &session.participants { (participant(it, forms)) } }
             h2 { "What you share" }
             @if let Some(why) = &session.refused {
@@ -132,6 +136,11 @@ fn hosting(session: &SessionView, forms: &Forms<'_>) -> Markup {
                                 @if is_given { (forms.button("unshare", &fields, "Unshare")) }
                                 @else { (forms.button("share", &fields, "Share")) }
                             }
+                        }
+                    }
+                    @for share in &session.locked {
+                        @for with in &share.with {
+                            li { div { b { (share.role) } small { "taken back by the administrator from " (with) } } }
                         }
                     }
                 }

@@ -21,7 +21,7 @@ pub(super) use self::page::{Trouble, is_wanted, listing};
 use super::{cookie::Initiator, guard::Guard, path::NormalPath, refusal::Refusal};
 use crate::{
     api::{
-        portal::{self, Destination, Overview, Portal, Refused, Secret, hold},
+        portal::{self, Destination, Overview, Portal, Refused, Secret},
         sessions::{Action, Change, Invite},
     },
     model::EntityId,
@@ -98,11 +98,8 @@ struct Shown {
 
 async fn home(site: Shared, Query(shown): Query<Shown>, parts: Parts) -> Page {
     let cookie = site.cookie(&parts)?;
-    let look = || site.portal.overview(cookie.clone());
-    let is_news = |now: &Option<Overview>| {
-        (now.as_ref()).is_none_or(|it| Some(call::version(it)) != shown.seen)
-    };
-    let overview = hold(site.portal.changes(), look, is_news).await?;
+    let is_news = |now: &Overview| Some(call::version(now)) != shown.seen;
+    let overview = site.portal.overview(&cookie, &is_news).await?;
     let overview = overview.ok_or(Refusal::SignedOut)?;
     Ok(call::page(&overview, &form_token(&cookie)))
 }

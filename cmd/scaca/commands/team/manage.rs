@@ -9,7 +9,6 @@ use scaca::{
     home::Home,
     model::{Address, Delegation, DiscoveryTag, Entity, PrivateKey, Revocation, Target, Terms},
     prove::Lookup,
-    session::Session,
     setup::Company,
     team::{self, Label, Team, TeamRole},
     text::{did_you_mean, excerpt},
@@ -124,20 +123,18 @@ impl<'a> Domain<'a> {
 
     pub fn tie(&self, name: &Label, session: Option<&str>, host: Option<&Address>) -> Result {
         self.change(|wallet| {
-            let mut live: Vec<_> = wallet.list::<Session>("")?;
+            let mut live: Vec<_> = wallet.live_sessions(self.now)?;
             live.retain(|it| {
-                self.now < it.value.lapses()
-                    && session.is_none_or(|name| it.value.is_called(name))
-                    && host.is_none_or(|host| it.value.sharer(host).is_some())
+                session.is_none_or(|name| it.is_called(name))
+                    && host.is_none_or(|host| it.sharer(host).is_some())
             });
-            let [only] = &live[..] else {
+            let [session] = &live[..] else {
                 let why = format!(
                     "{} live sessions match, and a team is tied to one",
                     live.len()
                 );
                 return Err(Error::new(why).hint("name one from `scaca session list`"));
             };
-            let session = &only.value;
             let sharer = host.map_or(session.sharers().first(), |it| session.sharer(it));
             let signer = sharer.and_then(|it| it.signer.as_ref().ok());
             let signer =

@@ -1,0 +1,205 @@
+//! Makes a decision count: spends its nonce and writes it to the audit log, before it is answered.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering::Relaxed},
+};
+
+use jiff::Timestamp;
+use parking_lot::Mutex;
+use serde::Deserialize;
+use serde_json::json;
+
+use super::{
+    finding::{Finding, Judgement},
+    policies::Ruling,
+    subjects::{self, Deed},
+};
+use crate::{
+    api::decision::{Access, Decision},
+    format::Names,
+    home::Config,
+    manager::{
+        domain::Domain,
+        error::{Error, Refusal},
+        policy_set::vocabulary::{CREATE_ROLE, ROLE_DATABASE},
+    },
+    model::Address,
+    text::excerpt,
+    wallet::{Lane, audit::Event},
+};
+
+/// `[audit]` in `scaca.toml`.
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Settings {
+    /// Anyone can make a key and be denied, so past this many in an hour denials are only counted.
+    denials_per_hour: u64,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            denials_per_hour: 1000,
+        }
+    }
+}
+
+pub struct Recorder {
+    pub permits: AtomicU64,
+    pub denied: AtomicU64,
+    pub undecided: AtomicU64,
+    domain: Arc<Domain>,
+    settings: Settings,
+    denials: Mutex<Denials>,
+}
+
+#[derive(Default)]
+struct Denials {
+    hour: i64,
+    recorded: u64,
+    /// Those beyond the budget that no record has counted yet.
+    uncounted: u64,
+}
+
+impl Recorder {
+    pub fn new(domain: &Arc<Domain>, config: &Config) -> Result<Self, Error> {
+        Ok(Self {
+            permits: 0.into(),
+            denied: 0.into(),
+            undecided: 0.into(),
+            domain: domain.clone(),
+            settings: config.section("audit")?.unwrap_or_default(),
+            denials: Mutex::default(),
+        })
+    }
+
+    pub fn count(&self, decision: Option<&Decision>) {
+        let counter = match decision {
+            Some(Decision::Permit(_)) => &self.permits,
+            Some(_) => &self.denied,
+            None => &self.undecided,
+        };
+        counter.fetch_add(1, Relaxed);
+    }
+
+    /// Records the denial of a subject who stands for no key, and says why it is one.
+    pub async fn deny_stranger(&self, id: &str, deed: Deed<'_>) -> String {
+        let (why, now) = (subjects::unknown(id), self.domain.clock.now());
+        if self.may_record_denial(now) {
+            let what = format!("{} {}", deed.action, deed.resource);
+            let mut event = Event::new(now, "deny", format!("unknown:{}", excerpt(id)), what);
+            event.detail = json!({ "path": deed.path, "why": why });
+            // It is a denial whether or not it can be recorded.
+            let _ = audit(&self.domain, event).await;
+        }
+        why
+    }
+
+    /// Records the policies' objection to a session role for `user`, and gives it.
+    pub fn refuse_role(&self, user: &Address, ruling: &Ruling) -> Option<String> {
+        let (why, now) = (ruling.objection.as_ref()?, self.domain.clock.now());
+        if self.may_record_denial(now) {
+            let mut event = Event::new(now, "deny", user, format!("{CREATE_ROLE} {ROLE_DATABASE}"));
+            event.detail = json!({ "why": why });
+            ruling.annotate(&mut event);
+            let domain = self.domain.clone();
+            // The call does not wait for the record of a refusal.
+            tokio::spawn(async move { audit(&domain, event).await });
+        }
+        Some(format!("{CREATE_ROLE}: {why}"))
+    }
+
+    /// Writes one record for the denials that have had none of their own.
+    pub async fn summarise(&self) -> Result<(), Refusal> {
+        let count = std::mem::take(&mut self.denials.lock().uncounted);
+        if count == 0 {
+            return Ok(());
+        }
+        let now = self.domain.clock.now();
+        let mut event = Event::new(now, "deny", "*", format!("{count} more denials"));
+        event.detail = json!({ "count": count });
+        audit(&self.domain, event).await
+    }
+
+    pub async fn write_down(&self, access: &Access, finding: Finding) -> Result<Decision, Refusal> {
+        let now = self.domain.clock.now();
+        let denied = matches!(finding.judgement, Judgement::Deny(_));
+        if denied && !self.may_record_denial(now) {
+            return Ok(Decision::Deny);
+        }
+        let (event, decision) = self.event(access, finding, now)?;
+        let (key, nonce) = (access.subject, access.nonce.clone());
+        let write = self.domain.write(Lane::Normal, move |wallet| {
+            let fresh =
+                nonce.map_or(Ok(true), |it| wallet.spend(key, &it.value, it.expires, now))?;
+            if fresh {
+                wallet.audit(&event)?;
+            }
+            Ok(fresh)
+        });
+        match (write.await, decision) {
+            (_, Decision::Deny) => Ok(Decision::Deny),
+            (Ok(true), permit) => Ok(permit),
+            (Ok(false), _) => Ok(Decision::Replayed),
+            (Err(refusal), _) => Err(refusal),
+        }
+    }
+
+    fn may_record_denial(&self, now: Timestamp) -> bool {
+        let mut denials = self.denials.lock();
+        let hour = now.as_second() / 3600;
+        if denials.hour != hour {
+            (denials.hour, denials.recorded) = (hour, 0);
+        }
+        let within = denials.recorded < self.settings.denials_per_hour;
+        denials.recorded += u64::from(within);
+        denials.uncounted += u64::from(!within);
+        within
+    }
+
+    fn event(
+        &self,
+        access: &Access,
+        finding: Finding,
+        now: Timestamp,
+    ) -> Result<(Event, Decision), Refusal> {
+        let named = || self.domain.view(|view| view.names().name(access.subject));
+        let who = match finding.who {
+            Some(who) => who,
+            None => named()?.map_or_else(
+                || format!("#{}", access.subject.fingerprint()),
+                |it| it.to_string(),
+            ),
+        };
+        let what = format!("{} {}", access.action, access.resource);
+        let mut event = Event::new(now, "deny", who, what);
+        event.detail = json!({ "key": access.subject, "path": access.path });
+        finding.ruling.annotate(&mut event);
+        let decision = match finding.judgement {
+            Judgement::Permit(grounds) => {
+                event.kind = "permit".into();
+                event.proof = grounds.proof.delegations().map(|it| it.id()).collect();
+                event.detail["role"] = grounds.permit.role.clone().into();
+                Decision::Permit(grounds.permit)
+            }
+            Judgement::Deny(why) => {
+                event.detail["why"] = why.into();
+                Decision::Deny
+            }
+        };
+        if let Some(call) = finding.call {
+            event.detail["session"] = call.session.as_str().into();
+            if call.guest {
+                event.detail["guest"] = true.into();
+            }
+            event.call = Some(call.call_id);
+        }
+        Ok((event, decision))
+    }
+}
+
+async fn audit(domain: &Domain, event: Event) -> Result<(), Refusal> {
+    let write = domain.write(Lane::Normal, move |wallet| Ok(wallet.audit(&event)?));
+    write.await.map(drop)
+}

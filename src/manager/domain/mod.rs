@@ -1,0 +1,271 @@
+//! The domain that a manager serves: its keys, users and pins, its wallet, its clock and its settings.
+
+mod clock;
+mod keyring;
+mod peers;
+mod rules;
+mod settings;
+mod topics;
+mod users;
+mod watched;
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+pub use self::{
+    clock::Clock,
+    peers::Peer,
+    rules::shareable_role,
+    settings::Settings,
+    topics::{Basis, Topic, Topics},
+};
+use self::{keyring::Keyring, rules::Rules, users::Users, watched::Watched};
+use super::error::{Error, Refusal};
+use crate::{
+    api::{
+        client::Client,
+        decision::{Nonce, Resource},
+        own::Location,
+    },
+    format::{Names, notation},
+    home::{self, Config, Home},
+    model::{Address, Endpoint, Entity, EntityId, PrivateKey},
+    session::Keys,
+    wallet::{Committer, Lane, Mirror, Transaction, View, Wallet},
+};
+
+/// Less than the proxy's wait, so that a silent peer costs only its own rights.
+const PEER_TIMEOUT: Duration = Duration::from_secs(2);
+
+pub struct Domain {
+    pub home: Home,
+    pub settings: Settings,
+    /// The SIP domain.
+    pub name: String,
+    /// The domain's public key.
+    pub root: Entity,
+    /// Owns the session roles, and speaks to peers.
+    pub key: Arc<PrivateKey>,
+    pub bound: Endpoint,
+    pub advertised: Endpoint,
+    /// Every address at which this manager is known, the advertised one first.
+    pub addresses: Vec<Endpoint>,
+    pub resources: HashMap<String, Resource>,
+    pub wallet: Wallet,
+    pub clock: Clock,
+    /// For addresses that peers give.
+    pub peers: Client,
+    pub topics: Arc<Topics>,
+    committer: Committer,
+    mirror: Mirror,
+    keyring: Watched<Keyring>,
+    rules: Watched<Result<Rules, String>>,
+}
+
+/// What a manager has of the world beyond its home.
+pub struct Surroundings {
+    pub bound: Endpoint,
+    pub clock: Clock,
+    pub peers: Client,
+}
+
+impl Surroundings {
+    pub fn real(home: &Home, settings: &Settings, bound: Endpoint) -> Result<Self, Error> {
+        let ca_file = settings.ca_file.as_ref().map(|it| home.dir().join(it));
+        Ok(Self {
+            bound,
+            clock: Clock::new(),
+            peers: Client::guarded(PEER_TIMEOUT, &settings.reach, ca_file.as_deref())?,
+        })
+    }
+}
+
+impl Domain {
+    pub fn open(
+        home: &Home,
+        settings: Settings,
+        resources: Vec<Resource>,
+        Surroundings {
+            bound,
+            clock,
+            peers,
+        }: Surroundings,
+    ) -> Result<Self, Error> {
+        let config = home.config()?;
+        let named = config.domain()?.ok_or_else(|| {
+            config.error(
+                "domain",
+                "a manager needs a [domain] section; `scaca init` writes one",
+            )
+        })?;
+        let (wallet, topics) = (Wallet::of(home)?, Arc::<Topics>::default());
+        let observer = topics.clone();
+        let mirror = Mirror::observed(&wallet, move |it| observer.observe(it))?;
+        let rules = Rules::read(&config, &named.name).map_err(Error::Setup)?;
+        let root = mirror
+            .read(|view| check_names(&config, &named, &rules, &resources, view.names()))??;
+        let advertised = match &settings.advertise {
+            Some(it) => it.clone().with_tls(it.is_tls() || bound.is_tls()),
+            None => bound.clone(),
+        };
+        let mut addresses = vec![advertised.clone(), bound.clone()];
+        addresses.extend(settings.aliases.iter().cloned());
+        addresses.push(Location::of(&config)?.endpoint());
+        let domain = Self {
+            key: own_key(home, &settings, &root)?,
+            resources: resources
+                .into_iter()
+                .map(|it| (it.name.clone(), it))
+                .collect(),
+            committer: Committer::start(&wallet)?,
+            keyring: Watched::new(home.dir().join("keys")),
+            rules: Watched::new(config.path().to_owned()),
+            home: home.clone(),
+            name: named.name,
+            settings,
+            root,
+            bound,
+            clock,
+            peers,
+            advertised,
+            addresses,
+            topics,
+            wallet,
+            mirror,
+        };
+        domain.check_mandate()?;
+        Ok(domain)
+    }
+
+    /// The wallet as it is now, with every write that has returned anywhere.
+    pub fn view<T>(&self, work: impl FnOnce(&View) -> T) -> Result<T, Refusal> {
+        Ok(self.mirror.read(work)?)
+    }
+
+    /// One durable write, all or none.
+    pub async fn write<T: Send + 'static>(
+        &self,
+        lane: Lane,
+        work: impl FnOnce(&mut Transaction) -> Result<T, Refusal> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let topics = &self.topics;
+        let noting = move |wallet: &mut Transaction| {
+            let before = wallet.changes_made();
+            Ok::<_, Refusal>((work(wallet)?, wallet.changes_made() > before))
+        };
+        let (value, has_changed) = self.committer.submit_in(lane, noting).await?;
+        if has_changed && topics.is_heard(Topic::Everything) {
+            topics.stirred.notify_one();
+        }
+        Ok(value)
+    }
+
+    /// Refuses a signed request that has been seen before.
+    pub async fn spend_nonce(&self, key: EntityId, nonce: Nonce) -> Result<(), Refusal> {
+        let now = self.clock.now();
+        let spend = move |wallet: &mut Transaction| {
+            let is_fresh = wallet.spend(key, &nonce.value, nonce.expires, now)?;
+            let why = "this request has been seen before; sign it anew";
+            (is_fresh.then_some(())).ok_or_else(|| Refusal::unauthenticated(why))
+        };
+        self.write(Lane::Normal, spend).await
+    }
+
+    pub fn users<'a>(&'a self, view: &'a View) -> Users<'a> {
+        Users {
+            view,
+            domain: &self.root,
+            now: self.clock.now(),
+        }
+    }
+
+    /// The user whose key this is.
+    pub fn address_of(&self, key: EntityId) -> Result<Option<Address>, Refusal> {
+        self.view(|view| self.users(view).address_of(key))
+    }
+
+    pub fn is_own(&self, address: &Address) -> bool {
+        address.domain() == Some(&self.name)
+    }
+
+    pub fn keyring(&self) -> Arc<Keyring> {
+        self.keyring.get(|| {
+            let (keyring, errors) = Keyring::load(&self.home);
+            errors.iter().for_each(|error| tracing::error!("{error}"));
+            keyring
+        })
+    }
+
+    /// The share rules as the file has them now. While it cannot be read, new calls share nothing.
+    pub fn rules(&self) -> Arc<Result<Rules, String>> {
+        self.rules.get(|| {
+            let config = self.home.config().map_err(|it| it.to_string());
+            let rules = config.and_then(|config| Rules::read(&config, &self.name));
+            rules.inspect_err(|error| tracing::error!("new calls share nothing: {error}"))
+        })
+    }
+
+    /// Peers believe a manager only if it is the domain, or the domain has said that it speaks for it.
+    fn check_mandate(&self) -> Result<(), Error> {
+        let key = self.key.entity();
+        let is_named = |view: &View| {
+            self.users(view)
+                .managers()
+                .iter()
+                .any(|it| it.subject.entity() == key)
+        };
+        if *key == self.root || self.mirror.read(is_named)? {
+            return Ok(());
+        }
+        Err(Error::Setup(format!(
+            "{root} has not made {key} its manager; where its key is, run: scaca delegate '[{key} -> {root}.\"scaca:manager\"] {root}', and add that to this wallet",
+            key = key.name,
+            root = self.root.name,
+        )))
+    }
+}
+
+/// Checks every name in the settings, and gives the domain's key.
+fn check_names(
+    config: &Config,
+    domain: &home::Domain,
+    rules: &Rules,
+    resources: &[Resource],
+    names: &dyn Names,
+) -> Result<Entity, Error> {
+    let root = names.entity(&domain.entity).ok_or_else(|| {
+        let name = &domain.entity;
+        let why = format!("there is no key named {name}; run `scaca keygen {name}`, or pin it with `scaca wallet trust`");
+        config.error("domain", why)
+    })?;
+    rules
+        .check(names)
+        .map_err(|why| config.error("share", why))?;
+    for resource in resources {
+        for role in resource.roles.values() {
+            notation::parse_role(role, names).map_err(|why| {
+                config.error("resource", format!("resource {:?}: {why}", resource.name))
+            })?;
+        }
+    }
+    Ok(root)
+}
+
+fn own_key(home: &Home, settings: &Settings, root: &Entity) -> Result<Arc<PrivateKey>, Error> {
+    let (keyring, errors) = Keyring::load(home);
+    if let Some(error) = errors.into_iter().next() {
+        return Err(error.into());
+    }
+    let key = match &settings.key {
+        Some(name) => keyring.named(name),
+        None => keyring
+            .private_key(root.id)
+            .or_else(|| keyring.named(&"manager".parse().ok()?)),
+    };
+    key.ok_or_else(|| {
+        let name = settings.key.as_ref().map_or("manager", |it| it.as_str());
+        Error::Setup(format!(
+            "the manager has no key of its own in {}; run `scaca keygen {name}`",
+            home.dir().display()
+        ))
+    })
+}

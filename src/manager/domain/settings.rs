@@ -1,0 +1,76 @@
+//! `[manager]` in `scaca.toml`.
+
+use std::{net::SocketAddr, time::Duration};
+
+use crate::manager::error::Error;
+use crate::{
+    api::own::DEFAULT_LISTEN,
+    model::{Endpoint, Name},
+    text,
+    transport::{guard::Range, http, tls},
+};
+
+#[derive(Debug, Clone, serde::Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Settings {
+    pub listen: SocketAddr,
+    /// The address that is announced to peers, where it is not the one listened on.
+    pub advertise: Option<Endpoint>,
+    /// Other addresses that users and peers sign their requests for.
+    pub aliases: Vec<Endpoint>,
+    pub tls: Option<tls::Identity>,
+    pub clear_text: bool,
+    pub rate_limit: Option<u32>,
+    /// The key that owns session roles and speaks to peers. The default is the domain's own if
+    /// that is in the home, and otherwise the one named `manager`.
+    pub key: Option<Name>,
+    /// How long a session stays live after its source's last word.
+    pub lease: text::Duration,
+    /// The hard cap on a session.
+    pub max_call: text::Duration,
+    /// The closed ranges in which peers' managers may be.
+    pub reach: Vec<Range>,
+    /// More authorities to trust for managers that speak TLS, relative to the home.
+    pub ca_file: Option<std::path::PathBuf>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            listen: DEFAULT_LISTEN,
+            advertise: None,
+            aliases: Vec::new(),
+            tls: None,
+            clear_text: false,
+            rate_limit: None,
+            key: None,
+            lease: Duration::from_secs(15).into(),
+            max_call: Duration::from_hours(12).into(),
+            reach: Vec::new(),
+            ca_file: None,
+        }
+    }
+}
+
+impl Settings {
+    pub(in crate::manager) fn listener(&self) -> Result<http::Options, Error> {
+        if self.listen.ip().is_unspecified() && self.advertise.is_none() {
+            return Err(Error::Setup(format!(
+                "manager.listen is {}, which peers cannot be sent to; set manager.advertise",
+                self.listen
+            )));
+        }
+        if !(Duration::from_secs(1)..=Duration::from_hours(1)).contains(&*self.lease) {
+            return Err(Error::Setup("manager.lease must be from 1s to 1h".into()));
+        }
+        if *self.max_call < Duration::from_secs(1) {
+            return Err(Error::Setup("manager.max_call must be at least 1s".into()));
+        }
+        let mut options = http::Options::new("manager", self.listen);
+        options.tls = self.tls.clone();
+        options.clear_text = self.clear_text;
+        options.rate_limit = self.rate_limit;
+        Ok(options)
+    }
+}

@@ -1,0 +1,135 @@
+//! The one registry of what outlasts a request: downloads, live pages and subscriptions.
+//!
+//! A grant knows what its answer rests on. It is judged once it is registered, and again only when
+//! one of those things changes or one of its times comes.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use futures_util::future::BoxFuture;
+use tokio::{
+    sync::Notify,
+    task::JoinSet,
+    time::{Instant, sleep, timeout, timeout_at},
+};
+
+use super::{
+    authorizer::Authorizer,
+    domain::{Basis, Domain},
+    error::Refusal,
+};
+use crate::api::{
+    decision::{Access, Decision, DecisionPoint, Unavailable},
+    portal::HOLD,
+};
+
+/// However fast its grounds change, a transfer is judged no more often than the first, and a page
+/// than the second. The third is the life of an answer that is good for no time at all.
+const TRANSFER_PAUSE: Duration = Duration::from_millis(10);
+const PAGE_PAUSE: Duration = Duration::from_millis(100);
+const LEAST_LIFE: Duration = Duration::from_millis(250);
+
+pub struct Grants {
+    pub open: AtomicU64,
+    /// How often any has been judged.
+    pub judged: Arc<AtomicU64>,
+    domain: Arc<Domain>,
+    authorizer: Arc<Authorizer>,
+    cut: Notify,
+}
+
+struct Registered<'a>(&'a AtomicU64);
+
+impl Grants {
+    pub fn new(domain: &Arc<Domain>, authorizer: &Arc<Authorizer>) -> Self {
+        Self {
+            open: 0.into(),
+            judged: Arc::default(),
+            domain: domain.clone(),
+            authorizer: authorizer.clone(),
+            cut: Notify::new(),
+        }
+    }
+
+    /// Ends every transfer without a judgement, for when the wallet cannot be read.
+    pub fn cut_all(&self) {
+        self.cut.notify_waiters();
+    }
+
+    /// A live page: looks until there is news, or [`HOLD`] has passed.
+    pub async fn hold<T, F: Future<Output = Result<T, Refusal>>>(
+        &self,
+        look: impl Fn(Arc<Basis>) -> F,
+        is_news: impl Fn(&T) -> bool,
+    ) -> Result<T, Refusal> {
+        let (_open, end) = (Registered::new(&self.open), Instant::now() + HOLD);
+        loop {
+            let basis = Arc::new(self.domain.topics.listen());
+            self.judged.fetch_add(1, Relaxed);
+            let seen = look(basis.clone()).await?;
+            let changed = changed(&self.domain, &basis, PAGE_PAUSE);
+            if is_news(&seen) || timeout_at(end, changed).await.is_err() {
+                return Ok(seen);
+            }
+        }
+    }
+}
+
+impl DecisionPoint for Grants {
+    fn decide(&self, access: Access) -> BoxFuture<'_, Result<Decision, Unavailable>> {
+        Box::pin(async move { Ok(self.authorizer.decide(&access).await?) })
+    }
+
+    fn ended(&self, access: Access) -> BoxFuture<'_, ()> {
+        let (domain, authorizer) = (self.domain.clone(), self.authorizer.clone());
+        let judged = self.judged.clone();
+        let lasts = async move {
+            loop {
+                let basis = domain.topics.listen();
+                judged.fetch_add(1, Relaxed);
+                match authorizer.examine(&access, &basis).await {
+                    Ok(it) if it.is_permit() => changed(&domain, &basis, TRANSFER_PAUSE).await,
+                    _ => return,
+                }
+            }
+        };
+        Box::pin(async move {
+            let (_open, cut) = (Registered::new(&self.open), self.cut.notified());
+            // A task of its own, so that it can be cut while it waits for the database.
+            let mut judging = JoinSet::new();
+            judging.spawn(lasts);
+            tokio::select! {
+                () = cut => {}
+                _ = judging.join_next() => {}
+            }
+        })
+    }
+}
+
+impl<'a> Registered<'a> {
+    fn new(count: &'a AtomicU64) -> Self {
+        count.fetch_add(1, Relaxed);
+        Self(count)
+    }
+}
+
+impl Drop for Registered<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+}
+
+/// Resolves once an answer with this basis may have turned.
+async fn changed(domain: &Domain, basis: &Basis, pause: Duration) {
+    sleep(pause).await;
+    let Some(end) = basis.end() else {
+        return basis.touched().await;
+    };
+    let left = Duration::try_from(end.duration_since(domain.clock.now())).unwrap_or(LEAST_LIFE);
+    let _ = timeout(left, basis.touched()).await;
+}

@@ -1,0 +1,119 @@
+//! Health, readiness and Prometheus metrics.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering::Relaxed},
+};
+
+use axum::{Router, extract::State, routing::get};
+use http::HeaderMap;
+
+use super::{auth::bears, sources::Reporting};
+use crate::{
+    api::metrics::{Metric, exposition},
+    manager::{
+        authorizer::Authorizer,
+        domain::{Basis, Domain},
+        error::{Kind, Refusal},
+        grants::Grants,
+        sessions::{Sessions, Status},
+    },
+};
+
+pub const TOKEN: &str = "metrics";
+
+pub struct Ops {
+    pub token: String,
+    pub domain: Arc<Domain>,
+    pub sessions: Arc<Sessions>,
+    pub authorizer: Arc<Authorizer>,
+    pub grants: Arc<Grants>,
+    pub reporting: Arc<Reporting>,
+}
+
+type Shared = State<Arc<Ops>>;
+
+pub fn routes(ops: Ops) -> Router {
+    Router::new()
+        .route("/healthz", get(async || "ok\n"))
+        .route("/readyz", get(ready))
+        .route("/metrics", get(metrics))
+        .with_state(Arc::new(ops))
+}
+
+async fn ready(ops: Shared) -> Result<&'static str, Refusal> {
+    if ops.sessions.liveness.is_stalled() {
+        return Err(Refusal::new(
+            Kind::Unavailable,
+            "the wallet is not answering",
+        ));
+    }
+    ops.domain.view(|_| "ready\n")
+}
+
+/// Peers reach this listener, and how many calls a company has is none of their business.
+async fn metrics(ops: Shared, headers: HeaderMap) -> Result<String, Refusal> {
+    if !bears(&headers, &ops.token) {
+        return Err(Refusal::unauthenticated(
+            "this route needs the token in tokens/metrics",
+        ));
+    }
+    let counted = ops.domain.view(|view| {
+        let status = |it: &Arc<_>| ops.sessions.liveness.status(view, it, Basis::NONE);
+        let all = view.calls().sessions();
+        let count = all.len() as u64;
+        let suspended = all
+            .map(status)
+            .filter(|it| matches!(it, Status::Suspended(_)));
+        (count, suspended.count() as u64)
+    });
+    let is_up = counted.is_ok().into();
+    let (sessions, suspended) = counted.unwrap_or_default();
+    let (reporting, recorder, grants) = (&ops.reporting, &ops.authorizer.recorder, &ops.grants);
+    let read = |name, value: &AtomicU64, help| Metric(name, value.load(Relaxed), help);
+    let metrics = [
+        Metric("wallet_up", is_up, "1 if the wallet can be read."),
+        Metric(
+            "sessions",
+            sessions,
+            "Calls in progress, at every manager of this wallet.",
+        ),
+        Metric(
+            "suspended_sessions",
+            suspended,
+            "Those of them that give no access for now.",
+        ),
+        read(
+            "events_total",
+            &reporting.taken,
+            "Reports and events carried out.",
+        ),
+        read(
+            "failed_events_total",
+            &reporting.failed,
+            "Reports and events refused or failed.",
+        ),
+        read("permits_total", &recorder.permits, "Accesses permitted."),
+        read(
+            "denials_total",
+            &recorder.denied,
+            "Accesses denied, or replayed.",
+        ),
+        read(
+            "undecided_total",
+            &recorder.undecided,
+            "Accesses for which no decision could be made.",
+        ),
+        read(
+            "grants",
+            &grants.open,
+            "Transfers and live pages that are open.",
+        ),
+        read(
+            "grant_judgements_total",
+            &grants.judged,
+            "Times that one of them was judged.",
+        ),
+    ];
+    Ok(exposition("manager", &metrics))
+}

@@ -1,0 +1,67 @@
+//! The routes by which users and the administrator see and change sessions, and ask why.
+
+use std::sync::Arc;
+
+use axum::{
+    Json, Router,
+    extract::{Request, State},
+    routing::{get, post},
+};
+
+use super::{
+    auth::{Auth, Received},
+    status::Answer,
+};
+use crate::{
+    api::{
+        policies::{self, Explanation},
+        sessions::{self, SessionView},
+    },
+    manager::{domain::Basis, explain::explain, grants::Grants, sharing::Sharing},
+};
+
+pub struct Users {
+    pub auth: Arc<Auth>,
+    pub sharing: Arc<Sharing>,
+    pub grants: Arc<Grants>,
+}
+
+type Shared = State<Arc<Users>>;
+
+pub fn routes(users: Users) -> Router {
+    Router::new()
+        .route(sessions::SESSIONS, get(list).post(change))
+        .route(sessions::CHANGES, post(await_change))
+        .route(policies::EXPLAIN, post(explanation))
+        .with_state(Arc::new(users))
+}
+
+async fn list(users: Shared, request: Request) -> Answer<Vec<SessionView>> {
+    let actor = users.auth.actor(&Received::read(request).await?).await?;
+    users.sharing.list(&actor, Basis::NONE).await.map(Json)
+}
+
+async fn change(users: Shared, request: Request) -> Answer<Vec<SessionView>> {
+    let received = Received::read(request).await?;
+    let actor = users.auth.actor(&received).await?;
+    (users.sharing.change(&actor, received.json()?).await).map(Json)
+}
+
+async fn await_change(users: Shared, request: Request) -> Answer<Vec<SessionView>> {
+    let received = Received::read(request).await?;
+    let (actor, sharing) = (&users.auth.actor(&received).await?, &users.sharing);
+    let seen: String = received.json()?;
+    let look = |basis: Arc<Basis>| async move { sharing.list(actor, &basis).await };
+    let is_news = |now: &Vec<SessionView>| sessions::company(now) != seen;
+    users.grants.hold(look, is_news).await.map(Json)
+}
+
+async fn explanation(users: Shared, request: Request) -> Answer<Explanation> {
+    let received = Received::with_token(request, &users.auth.admin_token).await?;
+    let Sharing {
+        domain,
+        sessions,
+        authorizer,
+    } = &*users.sharing;
+    (explain(domain, sessions, authorizer, received.json()?).await).map(Json)
+}

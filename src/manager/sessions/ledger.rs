@@ -1,0 +1,404 @@
+//! Opens, changes and ends sessions in the wallet, inside one transaction and at a time that it is handed.
+
+use std::time::Duration;
+
+use jiff::Timestamp;
+use serde_json::json;
+
+use super::records::{ConferenceRecord, RoomRecord, TakenBack, Tombstone};
+use crate::{
+    format::{MemoryNames, Notation},
+    manager::{domain::Peer, error::Refusal},
+    model::{CallId, DelegationId, Entity, Statement, Target},
+    session::{
+        By, Choices, Conference, Doubt, Identity, Keys, Lease, Participant, Room, RoomId, RoomKey,
+        Scope, Session, SessionId, Settlement, Sharer,
+    },
+    text,
+    wallet::{Transaction, audit::Event},
+};
+
+/// For this long `scaca prove` can still show the chain of a call that has ended.
+const KEEP_REVOKED: text::Duration = text::Duration(Duration::from_mins(20));
+/// No announcement is fresh for longer, and no report is under way for as long.
+pub const KEEP_ENDED: text::Duration = text::Duration(Duration::from_mins(20));
+
+pub struct Ledger<'a> {
+    pub wallet: &'a mut Transaction,
+    pub now: Timestamp,
+    pub terms: &'a Terms,
+    pub(super) keys: &'a dyn Keys,
+}
+
+/// What the settings say of every session.
+pub struct Terms {
+    pub owner: Entity,
+    pub lease: text::Duration,
+    pub max_call: text::Duration,
+}
+
+pub enum Found {
+    New,
+    Open(Box<Session>),
+    /// It has no session, and never will.
+    Over,
+}
+
+/// Why a session changed, for the audit log.
+pub struct Cause {
+    who: String,
+    what: String,
+    call: CallId,
+}
+
+impl Cause {
+    pub fn new(who: impl ToString, what: impl ToString, room: &Room) -> Self {
+        Self {
+            who: who.to_string(),
+            what: what.to_string(),
+            call: room.call_id.clone(),
+        }
+    }
+
+    /// On the word of the room's source.
+    pub fn reported(what: impl ToString, room: &Room) -> Self {
+        Self::new(room.key.lease.source(), what, room)
+    }
+}
+
+impl Ledger<'_> {
+    pub fn find(&mut self, room: &RoomKey) -> Result<Found, Refusal> {
+        let key = RoomRecord::key(room);
+        let Some(record) = self.wallet.get::<RoomRecord>(&key)? else {
+            let has_ended = self.wallet.get::<Tombstone>(&key)?.is_some();
+            return Ok(if has_ended { Found::Over } else { Found::New });
+        };
+        let session = record.value.session.map(|id| self.session(&id));
+        Ok(match session.transpose()?.flatten() {
+            Some(session) => Found::Open(session.into()),
+            None => Found::Over,
+        })
+    }
+
+    /// A session that has not reached its hard cap.
+    pub fn session(&mut self, id: &SessionId) -> Result<Option<Session>, Refusal> {
+        match self.wallet.get::<Session>(id.as_str())?.map(|it| it.value) {
+            Some(mut session) if session.deadline <= self.now => {
+                let why = "the call has reached the hard cap";
+                self.close(&mut session, "manager", why).map(|()| None)
+            }
+            session => Ok(session),
+        }
+    }
+
+    /// Puts a new room in its conference's session, or in one of its own, which the caller saves.
+    /// Nothing if that conference's session has been ended.
+    pub fn open(
+        &mut self,
+        room: Room,
+        conference: Option<Conference>,
+        sharers: Vec<Sharer>,
+    ) -> Result<Option<Session>, Refusal> {
+        let Some(mut session) = self.session_for(&room, conference)? else {
+            return self.keep_closed(&room.key, room.opened).map(|()| None);
+        };
+        self.file(&room, &session.id, None)?;
+        session.join(room, sharers);
+        Ok(Some(session))
+    }
+
+    /// Notes which session a room is in, and the digest of its members.
+    pub fn file(
+        &mut self,
+        room: &Room,
+        session: &SessionId,
+        members: Option<String>,
+    ) -> Result<(), Refusal> {
+        let record = RoomRecord {
+            session: Some(session.clone()),
+            opened: room.opened,
+            members,
+        };
+        Ok(self
+            .wallet
+            .put(&RoomRecord::key(&room.key), &record, None)?)
+    }
+
+    /// The room is over, by its source's word or for want of it. An end that overtakes its room
+    /// is remembered.
+    pub fn end(&mut self, room: &RoomKey, who: &str, why: &str) -> Result<(), Refusal> {
+        let key = RoomRecord::key(room);
+        if let Found::Open(mut session) = self.find(room)? {
+            let choices = session.choices(room);
+            for gone in session.leave(|it| it.key == *room) {
+                // The end of a call that is being replaced can overtake the start of the new one.
+                let until = KEEP_ENDED.after(self.now);
+                self.remember(room.lease.source(), &gone.alias, &choices, until)?;
+                self.save(&mut session, &Cause::new(who, why, &gone))?;
+                self.forget_conference(&session, &gone)?;
+            }
+        }
+        self.wallet.delete::<RoomRecord>(&key)?;
+        self.tombstone(room)
+    }
+
+    /// Ends a session's rights for good, with those of any room that replaces one of its own or
+    /// joins its conference. The call goes on.
+    pub fn end_for_good(&mut self, session: &mut Session, who: &str) -> Result<(), Refusal> {
+        for user in Vec::from_iter(session.sharers().iter().map(|it| it.address.clone())) {
+            session.unshare(&user, Scope::default(), By::Administrator);
+        }
+        let (rooms, until) = (session.rooms().to_vec(), KEEP_ENDED.after(session.deadline));
+        for room in &rooms {
+            let choices = session.choices(&room.key);
+            self.remember(room.key.lease.source(), &room.alias, &choices, until)?;
+        }
+        if let Some(first) = rooms.first() {
+            let mut event = Event::new(self.now, "end", who, "the session was ended");
+            (event.call, event.detail) = (
+                Some(first.call_id.clone()),
+                json!({ "session": session.id }),
+            );
+            self.wallet.audit(&event)?;
+        }
+        self.close(session, who, "the session was ended")?;
+        if let Some((conference, room)) = session.conference.as_ref().zip(rooms.first()) {
+            let key = ConferenceRecord::key(room.key.lease.source(), conference);
+            let closed = ConferenceRecord { session: None };
+            self.wallet.put(&key, &closed, Some(session.deadline))?;
+        }
+        Ok(())
+    }
+
+    /// Keeps a room from being opened for as long as its source lists it.
+    pub fn keep_closed(&mut self, room: &RoomKey, opened: Timestamp) -> Result<(), Refusal> {
+        let key = RoomRecord::key(room);
+        if room.lease.is_one_rooms() {
+            self.wallet.delete::<RoomRecord>(&key)?;
+            return self.tombstone(room);
+        }
+        let closed = RoomRecord {
+            session: None,
+            opened,
+            members: None,
+        };
+        Ok(self.wallet.put(&key, &closed, None)?)
+    }
+
+    /// What users had chosen in the room with this alias. `open` is its key, unless it had ended.
+    pub fn choices_in(
+        &mut self,
+        source: &str,
+        alias: &RoomId,
+        open: Option<&RoomKey>,
+    ) -> Result<Vec<Choices>, Refusal> {
+        if let Some(room) = open
+            && let Found::Open(session) = self.find(room)?
+        {
+            return Ok(session.choices(room));
+        }
+        let kept = self
+            .wallet
+            .get::<TakenBack>(&TakenBack::key(source, alias))?;
+        Ok(kept.map_or_else(Vec::new, |it| it.value.0))
+    }
+
+    /// Makes the wallet agree with a session that has been changed.
+    pub fn save(&mut self, session: &mut Session, cause: &Cause) -> Result<(), Refusal> {
+        if session.is_over() {
+            self.wallet.delete::<Session>(session.id.as_str())?;
+            let ended = session.delegations().collect();
+            let settlement = session.close(self.keys, self.now);
+            return self.store(session, settlement, ended, cause);
+        }
+        match session.settle(self.keys, self.now) {
+            Ok(settlement) => {
+                (self.wallet).put(session.id.as_str(), &*session, Some(session.deadline))?;
+                self.store(session, settlement, Vec::new(), cause)
+            }
+            Err(error) => {
+                tracing::error!(session = %session.id, "the session is ended: {error}");
+                self.close(session, &cause.who, &cause.what)
+            }
+        }
+    }
+
+    /// Judges a foreign domain's key against its pin, and pins it if it is new and trusted.
+    pub fn recognise(
+        &mut self,
+        who: &mut Participant,
+        sharers: &[Sharer],
+        trusted: bool,
+    ) -> Result<(), Refusal> {
+        let (Identity::FirstContact(vouched), Some(domain)) = (&who.identity, who.address.domain())
+        else {
+            return Ok(());
+        };
+        who.identity = match Peer::get(self.wallet, domain)? {
+            Some(peer) if peer.entity == vouched.domain => Identity::Verified(vouched.clone()),
+            Some(peer) => {
+                let doubt = Doubt::DomainKeyChanged {
+                    domain: domain.to_owned(),
+                    pinned: peer.entity.to_string(),
+                    seen: vouched.domain.to_string(),
+                };
+                tracing::warn!(party = %who.address, "nothing is shared: {doubt}");
+                Identity::Doubted(doubt.to_string())
+            }
+            None if trusted
+                || sharers
+                    .iter()
+                    .any(|it| it.trusts_first_contact(&who.address)) =>
+            {
+                let by = format!("a call with {}", who.address);
+                Peer::pin(self.wallet, domain, vouched.domain.clone(), &by, self.now)?;
+                Identity::Verified(vouched.clone())
+            }
+            None => return Ok(()),
+        };
+        Ok(())
+    }
+
+    fn session_for(
+        &mut self,
+        room: &Room,
+        conference: Option<Conference>,
+    ) -> Result<Option<Session>, Refusal> {
+        let source = room.key.lease.source();
+        let key = (conference.as_ref()).map(|it| ConferenceRecord::key(source, it));
+        if let Some(key) = &key
+            && let Some(record) = self.wallet.get::<ConferenceRecord>(key)?
+            && record.expires > Some(self.now)
+        {
+            let Some(id) = record.value.session else {
+                return Ok(None);
+            };
+            if let Some(session) = self.session(&id)? {
+                return Ok(Some(session));
+            }
+        }
+        let id = SessionId::new(&room.call_id, rand::random()).map_err(Refusal::invalid)?;
+        let deadline = self.terms.max_call.after(self.now);
+        let mut session = Session::new(id, self.terms.owner.clone(), self.now, deadline);
+        session.conference = conference;
+        self.file_conference(&session, source)?;
+        Ok(Some(session))
+    }
+
+    /// Lets the conference's later rooms find this session.
+    pub fn file_conference(&mut self, session: &Session, source: &str) -> Result<(), Refusal> {
+        if let Some(conference) = &session.conference {
+            let (key, id) = (
+                ConferenceRecord::key(source, conference),
+                session.id.clone(),
+            );
+            let record = ConferenceRecord { session: Some(id) };
+            self.wallet.put(&key, &record, Some(session.deadline))?;
+        }
+        Ok(())
+    }
+
+    fn forget_conference(&mut self, session: &Session, last: &Room) -> Result<(), Refusal> {
+        if let Some(conference) = session.conference.as_ref().filter(|_| session.is_over()) {
+            let key = ConferenceRecord::key(last.key.lease.source(), conference);
+            let record = self.wallet.get::<ConferenceRecord>(&key)?;
+            if record.is_some_and(|it| it.value.session.as_ref() == Some(&session.id)) {
+                self.wallet.delete::<ConferenceRecord>(&key)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Ends a session whose rooms go on.
+    fn close(&mut self, session: &mut Session, who: &str, why: &str) -> Result<(), Refusal> {
+        let rooms = session.leave(|_| true);
+        for room in &rooms {
+            self.keep_closed(&room.key, room.opened)?;
+        }
+        match rooms.first() {
+            Some(first) => self.save(session, &Cause::new(who, why, first)),
+            None => Ok(()),
+        }
+    }
+
+    fn tombstone(&mut self, room: &RoomKey) -> Result<(), Refusal> {
+        let (key, until) = (RoomRecord::key(room), KEEP_ENDED.after(self.now));
+        if room.lease.is_one_rooms() {
+            self.wallet.delete::<Lease>(room.lease.as_str())?;
+        }
+        Ok(self.wallet.put(&key, &Tombstone, Some(until))?)
+    }
+
+    /// Keeps what was taken back in the room with this alias.
+    pub fn remember(
+        &mut self,
+        source: &str,
+        alias: &RoomId,
+        choices: &[Choices],
+        until: Timestamp,
+    ) -> Result<(), Refusal> {
+        if !choices.is_empty() {
+            let kept = choices.iter().cloned().map(Choices::without_gifts);
+            let key = TakenBack::key(source, alias);
+            (self.wallet).put(&key, &TakenBack(kept.collect()), Some(until))?;
+        }
+        Ok(())
+    }
+
+    fn store(
+        &mut self,
+        session: &Session,
+        settlement: Settlement,
+        mut ended: Vec<DelegationId>,
+        cause: &Cause,
+    ) -> Result<(), Refusal> {
+        for fact in &settlement.ended_facts {
+            self.wallet.clear_fact(fact)?;
+        }
+        for fact in &settlement.facts {
+            self.wallet.set_fact(fact)?;
+        }
+        let event = |kind| {
+            let mut event = Event::new(self.now, kind, &cause.who, &cause.what);
+            event.call = Some(cause.call.clone());
+            event.detail = json!({ "session": session.id });
+            event
+        };
+        if !settlement.revocations.is_empty() {
+            if ended.is_empty() {
+                ended.extend(
+                    settlement
+                        .revocations
+                        .iter()
+                        .filter_map(|it| match it.target() {
+                            Target::Delegation(id) => Some(*id),
+                            _ => None,
+                        }),
+                );
+            }
+            for id in &ended {
+                self.wallet
+                    .prune_revoked_after(*id, KEEP_REVOKED.after(self.now))?;
+            }
+            let mut event = event("revoke");
+            event.proof = ended;
+            self.wallet.audit(&event)?;
+        }
+        if !settlement.delegations.is_empty() {
+            let (mut event, unpinned) = (event("share"), MemoryNames::default());
+            event.proof = settlement.delegations.iter().map(|it| it.id()).collect();
+            event.detail["delegations"] = settlement
+                .delegations
+                .iter()
+                .map(|it| it.notation(&unpinned))
+                .collect();
+            self.wallet.audit(&event)?;
+        }
+        let revocations = settlement.revocations.into_iter().map(Statement::from);
+        for statement in revocations.chain(settlement.delegations.into_iter().map(Statement::from))
+        {
+            self.wallet.add_until(statement, session.deadline)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,228 @@
+//! Sources and their leases, rooms and their members, and what each user has chosen.
+
+pub mod leases;
+mod ledger;
+mod liveness;
+mod monitor;
+mod records;
+mod sources;
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering::Relaxed},
+};
+
+use parking_lot::Mutex;
+
+use self::{leases::Renewed, ledger::Terms, monitor::Monitor};
+pub use self::{
+    ledger::{Cause, Found, KEEP_ENDED, Ledger},
+    liveness::{Liveness, Status},
+    sources::Source,
+};
+use super::{
+    domain::{Basis, Domain, Topic},
+    error::Refusal,
+};
+use crate::{
+    api::roster::Report,
+    model::{Address, EntityId},
+    prove::{self, Lookup, Source as _},
+    session::{Lease, LeaseName, RoomId, RoomKey, Session, SessionId},
+    wallet::{self, Ending, Lane, Snapshot, View},
+};
+
+/// How many of a key's delegations are searched for its calls.
+const MAX_DELEGATIONS: usize = 1024;
+/// Sessions and leases that one write of a sweep ends.
+const SWEEP: u32 = 16;
+
+pub struct Sessions {
+    pub liveness: Liveness,
+    domain: Arc<Domain>,
+    terms: Arc<Terms>,
+    monitor: Mutex<Monitor>,
+    /// Ends that wait for their write.
+    waiting: AtomicUsize,
+}
+
+impl Sessions {
+    pub fn new(domain: &Arc<Domain>) -> Self {
+        Self {
+            liveness: Liveness::new(domain.clock.clone(), domain.topics.clone()),
+            terms: Arc::new(Terms {
+                owner: domain.key.entity().clone(),
+                lease: domain.settings.lease,
+                max_call: domain.settings.max_call,
+            }),
+            domain: domain.clone(),
+            monitor: Mutex::default(),
+            waiting: AtomicUsize::new(0),
+        }
+    }
+
+    /// Changes sessions in one durable write.
+    pub async fn write<T: Send + 'static>(
+        &self,
+        lane: Lane,
+        work: impl FnOnce(&mut Ledger<'_>) -> Result<T, Refusal> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let (keyring, clock) = (self.domain.keyring(), self.domain.clock.clone());
+        let terms = self.terms.clone();
+        // The time is read under the write lock, so a lease that ran out in the queue is out.
+        let write = self.domain.write(lane, move |wallet| {
+            work(&mut Ledger {
+                wallet,
+                now: clock.now(),
+                terms: &terms,
+                keys: &*keyring,
+            })
+        });
+        write.await
+    }
+
+    /// The rooms lose their rights here at once, and everywhere when it returns.
+    pub async fn end(&self, lease: LeaseName, rooms: Vec<RoomId>) -> Result<(), Refusal> {
+        let (keys, count) = (self.note_ends(&lease, &rooms), rooms.len());
+        let in_turn = self.waiting.fetch_add(count, Relaxed) > leases::MAX_ENDS_AT_ONCE;
+        let end = move |ledger: &mut Ledger<'_>| leases::end(ledger, &lease, rooms, in_turn);
+        let written = self.write(Lane::Urgent, end).await;
+        self.waiting.fetch_sub(count, Relaxed);
+        written.inspect(|()| self.liveness.note_written(&keys))
+    }
+
+    /// Takes all of a report that ends or keeps rights. What would add some is left to the caller.
+    pub async fn report(&self, lease: LeaseName, report: Report) -> Result<Renewed, Refusal> {
+        let keys = self.note_ends(&lease, &report.ended);
+        if let Some(cited) = report.receipt.filter(|_| report.whole) {
+            let listed: foldhash::HashSet<_> = report.rooms.iter().map(|it| &it.id).collect();
+            let unlisted = self.domain.view(|view| {
+                let rooms = view.calls().sessions().flat_map(|it| it.rooms());
+                let older = rooms.filter(|it| it.key.lease == lease && it.opened < cited.0);
+                let unlisted = older.map(|it| &it.key.id).filter(|it| !listed.contains(it));
+                Vec::from_iter(unlisted.cloned())
+            })?;
+            self.note_ends(&lease, &unlisted);
+        }
+        let awake_since = self.liveness.awake_since();
+        let renew = move |it: &mut Ledger<'_>| leases::renew(it, &lease, report, awake_since);
+        let written = self.write(Lane::Urgent, renew).await;
+        written.inspect(|_| self.liveness.note_written(&keys))
+    }
+
+    /// The sessions that have not ended, oldest first: all, or those that `user` is in.
+    pub fn of_user(
+        &self,
+        view: &View,
+        user: Option<&Address>,
+        basis: &Basis,
+    ) -> Vec<(Arc<Session>, Status)> {
+        let Some(user) = user else {
+            basis.on(Topic::Sessions);
+            return self.unended(view, view.calls().sessions(), basis);
+        };
+        let keys = self.domain.users(view).keys(user);
+        keys.iter().for_each(|it| basis.on(Topic::Key(it.id)));
+        let hers = view.calls().sessions_with(user);
+        self.unended(view, hers.filter(|it| it.sharer(user).is_some()), basis)
+    }
+
+    /// The same of those that have given a key something, and `also` if the key is on it.
+    pub fn of_key(
+        &self,
+        view: &View,
+        key: EntityId,
+        also: Option<&SessionId>,
+        basis: &Basis,
+    ) -> Result<Vec<(Arc<Session>, Status)>, Refusal> {
+        basis.on(Topic::Key(key));
+        let subject = crate::federation::unnamed(key)?.into();
+        let held = (view.graph()).delegations(Lookup::RolesOf(&subject), MAX_DELEGATIONS);
+        let held = held.map_err(prove::Error::from)?;
+        let named = held.iter().flat_map(|it| SessionId::named_in(it));
+        let ids = std::collections::BTreeSet::from_iter(named.chain(also.cloned()));
+        let found = ids.iter().filter_map(|id| view.calls().session(id));
+        Ok(self.unended(
+            view,
+            found.filter(|it| it.participant(key).is_some()),
+            basis,
+        ))
+    }
+
+    /// Tells the grants and the log of sessions that have been suspended, or are live again.
+    pub fn monitor(&self, view: &View) {
+        let (topics, now) = (&self.domain.topics, self.domain.clock.now());
+        self.monitor.lock().look(view, &self.liveness, topics, now);
+    }
+
+    /// Revokes what has ended by the clock, or was left to be revoked later.
+    pub async fn sweep(&self) -> Result<(), Refusal> {
+        self.liveness.forget_old_ends();
+        let now = self.domain.clock.now();
+        // Reading first spares an idle manager the write lock.
+        let (is_due, endings) = self.domain.wallet.read(|it| {
+            let endings = it.expired::<Ending>(jiff::Timestamp::MAX, u32::MAX)?;
+            Ok::<_, wallet::Error>((is_due(it, now)?, endings))
+        })?;
+        for ending in endings {
+            for rooms in Vec::from_iter(ending.value.keys()).chunks(SWEEP as usize) {
+                let rooms = rooms.to_vec();
+                let end = move |ledger: &mut Ledger<'_>| {
+                    (rooms.iter())
+                        .try_for_each(|it| ledger.end(it, it.lease.source(), leases::ENDED))
+                };
+                self.write(Lane::Normal, end).await?;
+            }
+            let done = move |it: &mut Ledger<'_>| Ok(it.wallet.delete::<Ending>(&ending.key)?);
+            self.write(Lane::Normal, done).await?;
+        }
+        while is_due && self.write(Lane::Normal, end_some).await? {}
+        Ok(())
+    }
+
+    fn note_ends(&self, lease: &LeaseName, rooms: &[RoomId]) -> Vec<RoomKey> {
+        let key = |id: &RoomId| RoomKey {
+            lease: lease.clone(),
+            id: id.clone(),
+        };
+        let keys: Vec<_> = rooms.iter().map(key).collect();
+        // A renewal that was already under way may still add one lease.
+        let (lease, now) = (self.terms.lease, self.domain.clock.now());
+        let until = KEEP_UNWRITTEN.after(lease.after(lease.after(now)));
+        self.liveness.note_ends(&keys, until);
+        keys
+    }
+
+    fn unended<'a>(
+        &self,
+        view: &View,
+        sessions: impl Iterator<Item = &'a Arc<Session>>,
+        basis: &Basis,
+    ) -> Vec<(Arc<Session>, Status)> {
+        let judged = sessions.map(|it| (it.clone(), self.liveness.status(view, it, basis)));
+        let mut found: Vec<_> = judged.filter(|it| it.1 != Status::Ended).collect();
+        found.sort_by(|a, b| (a.0.started, &a.0.id).cmp(&(b.0.started, &b.0.id)));
+        found
+    }
+}
+
+/// Longer than a write waits for the wallet's lock.
+const KEEP_UNWRITTEN: crate::text::Duration = crate::text::Duration::from_secs(120);
+
+fn is_due(wallet: &Snapshot, now: jiff::Timestamp) -> Result<bool, wallet::Error> {
+    Ok(!wallet.expired::<Lease>(now, 1)?.is_empty()
+        || !wallet.expired::<Session>(now, 1)?.is_empty())
+}
+
+/// Says whether there may be more.
+fn end_some(ledger: &mut Ledger<'_>) -> Result<bool, Refusal> {
+    let capped = ledger.wallet.expired::<Session>(ledger.now, SWEEP)?;
+    for it in &capped {
+        ledger.session(&it.value.id)?;
+    }
+    let lapsed = ledger.wallet.expired::<Lease>(ledger.now, SWEEP)?;
+    for it in &lapsed {
+        leases::forget(ledger, &it.key.as_str().into())?;
+    }
+    Ok(capped.len().max(lapsed.len()) == SWEEP as usize)
+}

@@ -1,0 +1,77 @@
+//! A session as its local user is shown it.
+
+use super::Part;
+use crate::{
+    api::sessions::{ParticipantView, SessionView, ShareView, Standing},
+    format::{Names, Notation},
+    model::Role,
+    session::{By, Identity, Participant, Sharer},
+    wallet::View,
+};
+
+pub(super) fn of(
+    view: &View,
+    Part {
+        session, suspended, ..
+    }: &Part,
+    sharer: &Sharer,
+    supported: impl Fn(&Role) -> bool,
+) -> SessionView {
+    let (user, names) = (&sharer.address, view.names());
+    let share = |(role, with): (Role, Vec<&Participant>)| ShareView {
+        role: role.notation(names),
+        supported: supported(&role),
+        with: with.iter().map(|it| it.address.clone()).collect(),
+    };
+    let taken_back = |by| {
+        session
+            .taken_back(user, by)
+            .into_iter()
+            .map(share)
+            .collect()
+    };
+    SessionView {
+        id: session.id.to_string(),
+        user: user.clone(),
+        role: session.role().notation(names),
+        call_ids: session
+            .rooms_of(user)
+            .map(|it| it.call_id.clone())
+            .collect(),
+        conference: session.conference.is_some(),
+        started: session.started,
+        lease: view.calls().until(session),
+        suspended: suspended.as_ref().map(ToString::to_string),
+        refused: sharer.signer.clone().err(),
+        participants: session
+            .others(user)
+            .into_iter()
+            .map(|it| participant(it, names))
+            .collect(),
+        shares: session.shares(user).into_iter().map(share).collect(),
+        withheld: taken_back(By::User),
+        locked: taken_back(By::Administrator),
+    }
+}
+
+fn participant(participant: &Participant, names: &dyn Names) -> ParticipantView {
+    let (standing, reason) = match &participant.identity {
+        Identity::Unannounced => (Standing::Unannounced, None),
+        Identity::Doubted(why) => (Standing::Doubted, Some(why.clone())),
+        Identity::FirstContact(_) => (Standing::FirstContact, None),
+        Identity::Verified(_) => (Standing::Verified, None),
+        Identity::Guest(_) => (Standing::Guest, None),
+    };
+    let vouched = participant.vouched();
+    let key = participant.recipient().or(vouched.map(|it| &it.key));
+    ParticipantView {
+        address: participant.address.clone(),
+        standing,
+        reason,
+        name: key.map(|it| it.notation(names)),
+        key: key.map(|it| it.id),
+        domain_key: vouched.map(|it| it.domain.id),
+        manager: vouched.map(|it| it.manager.clone()),
+        directory: vouched.and_then(|it| it.directory.clone()),
+    }
+}

@@ -1,0 +1,238 @@
+//! Signs browsers in by one-time links, and says what each is to be shown.
+
+mod guests;
+mod tickets;
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+
+use self::tickets::{Browser, Invited, Link, Ticket, View};
+use super::{
+    domain::{Basis, Domain, Topic},
+    error::{Kind, Refusal},
+    services::Services,
+    sessions::{Ledger, Sessions, Status},
+    sharing::{Actor, Sharing},
+};
+use crate::{
+    api::{
+        portal::{Destination, ENTER, Overview, Secret, Visit, Welcome},
+        sessions::{Invitation, Invite},
+        signature::Signer,
+    },
+    format::Names,
+    model::{Address, EntityId},
+    session::{Session, SessionId},
+    wallet::{Lane, audit::Event},
+};
+
+pub struct SignIn {
+    pub domain: Arc<Domain>,
+    pub sessions: Arc<Sessions>,
+    pub sharing: Arc<Sharing>,
+    pub services: Arc<Services>,
+}
+
+impl SignIn {
+    /// Spends the nonce of a key that is known here, and says whether it is.
+    pub async fn admit(&self, Signer { key, nonce }: Signer) -> Result<bool, Refusal> {
+        let known = self.knows(key).await?;
+        if known {
+            self.domain.spend_nonce(key, nonce).await?;
+        }
+        Ok(known)
+    }
+
+    pub async fn link(&self, signer: Signer, to: Destination) -> Result<Secret, Refusal> {
+        let key = signer.key;
+        if !self.admit(signer).await? {
+            let why = format!("{} shares nothing with this key", self.domain.name);
+            return Err(Refusal::forbidden(why));
+        }
+        let (who, call) = (self.name_of(key)?, None);
+        let browser = Browser { key, who, call };
+        Ok(self.issue(Link { browser, to }).await?.0)
+    }
+
+    pub fn preview(&self, link: &Secret) -> Result<Welcome, Refusal> {
+        let (who, invited_by) = match (self.find::<Link>(link)?, self.find::<Invited>(link)?) {
+            (Some(link), _) => (link.browser.who, None),
+            (_, Some(it)) if self.stands(&it)? => (it.guest.to_string(), Some(it.host)),
+            _ => return Err(spent()),
+        };
+        Ok(Welcome {
+            domain: self.domain.name.clone(),
+            who,
+            invited_by,
+        })
+    }
+
+    pub async fn confirm(&self, link: Secret) -> Result<(Secret, Destination), Refusal> {
+        // Reading first keeps a guess away from the write lock.
+        self.preview(&link)?;
+        (self
+            .sessions
+            .write(Lane::Normal, move |it| spend(it, &link)))
+        .await
+    }
+
+    pub fn browser(&self, cookie: &Secret) -> Result<Option<EntityId>, Refusal> {
+        Ok(self.find::<Browser>(cookie)?.map(|it| it.key))
+    }
+
+    pub async fn sign_out(&self, cookie: Secret) -> Result<(), Refusal> {
+        let end = move |it: &mut Ledger<'_>| Ok(Browser::take(it.wallet, &cookie, it.now)?);
+        self.sessions.write(Lane::Urgent, end).await.map(drop)
+    }
+
+    pub async fn overview(
+        &self,
+        cookie: &Secret,
+        basis: &Basis,
+    ) -> Result<Option<Overview>, Refusal> {
+        basis.on(Topic::Records(Browser::KIND));
+        let Some(Browser { key, who, call }) = self.find(cookie)? else {
+            return Ok(None);
+        };
+        let calls = self.calls_of(key, call.as_ref(), basis)?;
+        let hosted = match self.domain.address_of(key)? {
+            Some(user) => Some(self.sharing.list(&Actor::User(user), basis).await?),
+            None => None,
+        };
+        let visits = calls.iter().filter(|_| hosted.is_none());
+        Ok(Some(Overview {
+            domain: self.domain.name.clone(),
+            who,
+            visits: visits.filter_map(|it| visit(it, key)).collect(),
+            hosted,
+            services: self.services.open_to(key, basis).await?,
+        }))
+    }
+
+    pub async fn invite(&self, actor: &Actor, invite: Invite) -> Result<Invitation, Refusal> {
+        let (invited, call_id) = guests::invite(&self.sharing, actor, invite).await?;
+        let (host, guest) = (invited.host.clone(), invited.guest.clone());
+        let write = self.sessions.write(Lane::Normal, move |ledger| {
+            let mut event = Event::new(ledger.now, "invite", &invited.host, &invited.key.name);
+            event.call = Some(call_id);
+            ledger.wallet.audit(&event)?;
+            Ok(invited.issue(ledger.wallet, ledger.now)?.0)
+        });
+        Ok(Invitation {
+            link: format!("{}{ENTER}{}", self.services.guarded.url(), write.await?),
+            host,
+            guest,
+        })
+    }
+
+    /// A new SLP scope that names a key's view of the directory, and when it runs out.
+    pub async fn scope(&self, key: EntityId) -> Result<(Secret, Timestamp), Refusal> {
+        self.issue(View { key }).await
+    }
+
+    pub async fn scope_holder(&self, scope: &Secret) -> Result<Option<EntityId>, Refusal> {
+        Ok(match self.find(scope)? {
+            Some(View { key }) if self.knows(key).await? => Some(key),
+            _ => None,
+        })
+    }
+
+    pub fn host(&self, key: EntityId) -> Result<Actor, Refusal> {
+        let user = self.domain.address_of(key)?.map(Actor::User);
+        user.ok_or_else(|| Refusal::forbidden("only a host can change what a call shares"))
+    }
+
+    /// Anyone can make a key, so nothing is stored or held open for one that is not known.
+    async fn knows(&self, key: EntityId) -> Result<bool, Refusal> {
+        Ok(self.domain.address_of(key)?.is_some()
+            || !self.calls_of(key, None, Basis::NONE)?.is_empty()
+            || !self.services.open_to(key, Basis::NONE).await?.is_empty())
+    }
+
+    fn calls_of(
+        &self,
+        key: EntityId,
+        also: Option<&SessionId>,
+        basis: &Basis,
+    ) -> Result<Vec<(Arc<Session>, Status)>, Refusal> {
+        (self.domain).view(|view| self.sessions.of_key(view, key, also, basis))?
+    }
+
+    async fn issue(
+        &self,
+        ticket: impl Ticket + Send + 'static,
+    ) -> Result<(Secret, Timestamp), Refusal> {
+        let now = self.domain.clock.now();
+        (self
+            .domain
+            .write(Lane::Normal, move |it| Ok(ticket.issue(it, now)?)))
+        .await
+    }
+
+    fn find<T: Ticket>(&self, secret: &Secret) -> Result<Option<T>, Refusal> {
+        let now = self.domain.clock.now();
+        Ok(self.domain.wallet.read(|it| T::find(it, secret, now))?)
+    }
+
+    fn stands(&self, invited: &Invited) -> Result<bool, Refusal> {
+        self.domain.view(|view| {
+            view.calls().session(&invited.session).is_some_and(|it| {
+                let status = self.sessions.liveness.status(view, it, Basis::NONE);
+                status != Status::Ended && guests::is_open(invited, it)
+            })
+        })
+    }
+
+    fn name_of(&self, key: EntityId) -> Result<String, Refusal> {
+        let calls = self.calls_of(key, None, Basis::NONE)?;
+        let on_call = calls.iter().find_map(|it| it.0.participant(key));
+        let address = self.domain.address_of(key)?;
+        let address = address.as_ref().or(on_call.map(|it| &it.address));
+        let pinned = self.domain.view(|view| view.names().name(key))?;
+        let name = address.map(Address::name).or(pinned);
+        Ok(name.map_or_else(|| format!("#{}", key.fingerprint()), |it| it.to_string()))
+    }
+}
+
+fn spend(ledger: &mut Ledger<'_>, link: &Secret) -> Result<(Secret, Destination), Refusal> {
+    let now = ledger.now;
+    let (browser, to) = match Link::take(ledger.wallet, link, now)? {
+        Some(Link { browser, to }) => (browser, to),
+        None => {
+            let invited = Invited::take(ledger.wallet, link, now)?.ok_or_else(spent)?;
+            let browser = guests::seat(ledger, invited)?.ok_or_else(spent)?;
+            (browser, Destination::default())
+        }
+    };
+    let mut event = Event::new(now, "sign-in", &browser.who, "a browser");
+    event.detail = serde_json::json!({ "key": browser.key });
+    ledger.wallet.audit(&event)?;
+    Ok((browser.issue(ledger.wallet, now)?.0, to))
+}
+
+fn spent() -> Refusal {
+    let why = "this link has been used, has run out, or was never made; ask for a new one";
+    Refusal::new(Kind::Spent, why)
+}
+
+/// A visitor sees her hosts, and those with whom they share the call.
+fn visit((session, status): &(Arc<Session>, Status), key: EntityId) -> Option<Visit> {
+    let own = &session.participant(key)?.address;
+    let mut others = Vec::new();
+    for host in session.sharers() {
+        let present = session.others(&host.address);
+        if present.iter().any(|it| it.address == *own) {
+            others.push(host.address.clone());
+            others.extend(present.iter().map(|it| it.address.clone()));
+        }
+    }
+    others.retain(|it| it != own);
+    others.sort();
+    others.dedup();
+    Some(Visit {
+        started: session.started,
+        suspended: !status.is_live(),
+        others,
+    })
+}

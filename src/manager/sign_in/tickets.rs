@@ -1,0 +1,166 @@
+//! Links, cookies, scopes and invitations. The wallet holds the hash of each secret, and only a few
+//! for each owner.
+
+use jiff::{SignedDuration, Timestamp};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use crate::{
+    api::portal::{Destination, Secret},
+    model::{Address, Entity, EntityId, Role},
+    session::{RoomKey, SessionId},
+    wallet::{Error, Record, Snapshot, Transaction},
+};
+
+pub(super) trait Ticket: Serialize + DeserializeOwned {
+    const KIND: &'static str;
+    const LIFE: SignedDuration;
+    /// One more than this ends the owner's oldest.
+    const MOST: usize;
+
+    fn owner(&self) -> Vec<u8>;
+
+    /// Stores it, and gives its secret and its end.
+    fn issue(self, wallet: &mut Transaction, now: Timestamp) -> Result<(Secret, Timestamp), Error> {
+        let secret = Secret::new(&self.owner());
+        let mut earlier = wallet.list::<Kept<Self>>(&secret.owner())?;
+        earlier.sort_by_key(|it| std::cmp::Reverse(it.expires));
+        for old in earlier.iter().skip(Self::MOST - 1) {
+            wallet.delete::<Kept<Self>>(&old.key)?;
+        }
+        let expires = now.checked_add(Self::LIFE).unwrap_or(now);
+        wallet.put(&key::<Self>(&secret), &Kept(self), Some(expires))?;
+        Ok((secret, expires))
+    }
+
+    fn find(wallet: &Snapshot, secret: &Secret, now: Timestamp) -> Result<Option<Self>, Error> {
+        let stored = wallet.get::<Kept<Self>>(&key::<Self>(secret))?;
+        Ok(stored
+            .filter(|it| it.expires > Some(now))
+            .map(|it| it.value.0))
+    }
+
+    fn take(
+        wallet: &mut Transaction,
+        secret: &Secret,
+        now: Timestamp,
+    ) -> Result<Option<Self>, Error> {
+        let found = Self::find(wallet, secret, now)?;
+        wallet.delete::<Kept<Self>>(&key::<Self>(secret))?;
+        Ok(found)
+    }
+}
+
+fn key<T: Ticket>(secret: &Secret) -> String {
+    format!("{} {}", secret.owner(), secret.hash(T::KIND))
+}
+
+#[derive(Serialize, Deserialize)]
+struct Kept<T>(T);
+
+impl<T: Ticket> Record for Kept<T> {
+    const KIND: &'static str = T::KIND;
+    const FLEETING: bool = true;
+}
+
+/// Signs one browser in as a key.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Link {
+    pub browser: Browser,
+    pub to: Destination,
+}
+
+impl Ticket for Link {
+    const KIND: &'static str = "link";
+    const LIFE: SignedDuration = SignedDuration::from_mins(10);
+    const MOST: usize = 8;
+
+    fn owner(&self) -> Vec<u8> {
+        self.browser.owner()
+    }
+}
+
+/// What a cookie stands for.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Browser {
+    pub key: EntityId,
+    /// How the pages name her.
+    pub who: String,
+    /// A guest's one call.
+    pub call: Option<SessionId>,
+}
+
+impl Ticket for Browser {
+    const KIND: &'static str = "browser";
+    const LIFE: SignedDuration = SignedDuration::from_hours(12);
+    const MOST: usize = 16;
+
+    fn owner(&self) -> Vec<u8> {
+        self.key.as_bytes().into()
+    }
+}
+
+/// Names a key's view of the directory in SLP.
+#[derive(Serialize, Deserialize)]
+pub(super) struct View {
+    pub key: EntityId,
+}
+
+impl Ticket for View {
+    const KIND: &'static str = "scope";
+    const LIFE: SignedDuration = SignedDuration::from_mins(10);
+    const MOST: usize = 8;
+
+    fn owner(&self) -> Vec<u8> {
+        self.key.as_bytes().into()
+    }
+}
+
+/// Makes one browser a participant's, for as long as the host's `room` lasts.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Invited {
+    pub session: SessionId,
+    /// Version 1 has none, and holds while the host is in the session.
+    #[serde(default)]
+    pub room: Option<RoomKey>,
+    pub host: Address,
+    pub guest: Address,
+    /// No one holds its private half: the cookie stands in for it.
+    pub key: Entity,
+    pub roles: Vec<Role>,
+}
+
+impl Ticket for Invited {
+    const KIND: &'static str = "invitation";
+    const LIFE: SignedDuration = SignedDuration::from_hours(12);
+    const MOST: usize = 1;
+
+    fn owner(&self) -> Vec<u8> {
+        format!("{}\n{}", self.session, self.guest).into()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wallet::Wallet;
+
+    #[test]
+    fn a_ticket_ends_with_its_life_or_with_too_many_newer_ones() {
+        let (wallet, start) = (Wallet::in_memory().unwrap(), Timestamp::now());
+        let issue = |owner, second| {
+            let key = EntityId::from_bytes([owner; 32]);
+            let now = start + SignedDuration::from_secs(second);
+            wallet.write(|it| View { key }.issue(it, now)).unwrap().0
+        };
+        let holds = |secret, now| {
+            let found = wallet.read(|it| View::find(it, secret, now));
+            found.unwrap().is_some()
+        };
+        let other = issue(2, 0);
+        let secrets: Vec<_> = (0..=8).map(|second| issue(1, second)).collect();
+        assert!(!holds(&secrets[0], start) && holds(&secrets[1], start));
+        assert!(holds(&other, start) && !holds(&other, start + View::LIFE));
+        let as_cookie = wallet.read(|it| Browser::find(it, &other, start));
+        assert!(as_cookie.unwrap().is_none());
+    }
+}
