@@ -95,7 +95,7 @@ impl Manager {
         } = upkeep.clone();
         let (auth, stopped) = (Arc::new(Auth::new(&domain)?), Stop::new());
         let reporting = Arc::new(Reporting {
-            sources: Source::all(home)?,
+            sources: Source::all(&domain)?,
             sip,
             rosters,
             taken: 0.into(),

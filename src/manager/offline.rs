@@ -51,7 +51,8 @@ impl Offline {
         let domain = Domain::open(home, settings, resources, surroundings)?;
         let parts = assemble(domain, Some(credentials))?;
         upgrade(&parts.upkeep.sessions).await?;
-        let sources = Source::all(home)?.into_iter().map(|it| it.0).collect();
+        let sources = Source::all(&parts.upkeep.domain)?;
+        let sources = sources.into_iter().map(|it| it.0).collect();
         Ok(Self { parts, sources })
     }
 

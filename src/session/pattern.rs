@@ -22,13 +22,17 @@ enum Domain {
 
 impl Pattern {
     pub fn matches(&self, address: &Address) -> bool {
-        let domain = address.domain().unwrap_or_default();
         (self.user.is_none() || self.user.as_deref() == address.user())
-            && match &self.domain {
-                Domain::Any => true,
-                Domain::Exactly(name) => domain == name,
-                Domain::Under(suffix) => domain.ends_with(suffix),
-            }
+            && self.reaches(address.domain().unwrap_or_default())
+    }
+
+    /// Whether it matches anyone in this domain.
+    pub fn reaches(&self, domain: &str) -> bool {
+        match &self.domain {
+            Domain::Any => true,
+            Domain::Exactly(name) => domain == name,
+            Domain::Under(suffix) => domain.ends_with(suffix),
+        }
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use jiff::ZonedDateTime;
 
-use super::{finding::ThroughCall, judge::Judge};
+use super::{judge::Judge, requester::ThroughCall};
 use crate::{
     api::decision::{Access, Permit},
     context::Leases,

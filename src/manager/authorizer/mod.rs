@@ -10,6 +10,7 @@ mod judge;
 mod obligations;
 mod policies;
 mod record;
+mod requester;
 pub mod subjects;
 
 use std::{cell::RefCell, sync::Arc, time::Duration};
@@ -17,9 +18,10 @@ use std::{cell::RefCell, sync::Arc, time::Duration};
 use self::{
     admitted::Admission,
     attributes::Case,
-    finding::{Grounds, ThroughCall},
+    finding::Grounds,
     judge::{Asking, Means},
     policies::InForce,
+    requester::ThroughCall,
     subjects::Deed,
 };
 pub use self::{
@@ -230,7 +232,7 @@ impl Authorizer {
             }
         };
         let call = ThroughCall::of(judge, &proof, access.subject);
-        let mut permit = finding::permit(judge, access.subject, &role, &proof, call.as_ref());
+        let mut permit = requester::permit(judge, access.subject, &role, &proof, call.as_ref());
         let case = Case::Access {
             access,
             permit: &permit,

@@ -9,7 +9,7 @@ use std::{
 use parking_lot::Mutex;
 
 use crate::{
-    api::client::{self, Client},
+    api::client::Client,
     format::document,
     model::{Address, Delegation, Statement},
     session::{Claim, Doubt},
@@ -71,7 +71,7 @@ impl Credentials {
                 let fetched = self.peers.bytes(self.peers.get(&url)).await;
                 fetched
                     .inspect(|_| owed.note_answer())
-                    .map_err(|error| match may_pass(&error) {
+                    .map_err(|error| match error.may_pass() {
                         true => for_now(&error.to_string()),
                         false => for_good(error.to_string()),
                     })?
@@ -128,15 +128,5 @@ impl Drop for Owed<'_> {
             Some((count, _)) if *count > 1 => *count -= 1,
             _ => drop(owed.remove(&self.1)),
         }
-    }
-}
-
-fn may_pass(error: &client::Error) -> bool {
-    match error {
-        client::Error::Unreachable { .. } => true,
-        client::Error::Refused { status, .. } => {
-            status.is_server_error() || *status == http::StatusCode::TOO_MANY_REQUESTS
-        }
-        _ => false,
     }
 }

@@ -4,7 +4,12 @@ use std::sync::Arc;
 
 use serde::Deserialize;
 
-use crate::{api::events, home::Home, manager::error::Error, model::Address, session::Pattern};
+use crate::{
+    api::events,
+    manager::{domain::Domain, error::Error},
+    model::Address,
+    session::Pattern,
+};
 
 const MAX_SOURCES: usize = 256;
 
@@ -24,8 +29,8 @@ struct Written {
 
 impl Source {
     /// Each with its token. The proxy's comes first, and is there whether or not it is written.
-    pub fn all(home: &Home) -> Result<Vec<(Arc<Self>, String)>, Error> {
-        let config = home.config()?;
+    pub fn all(domain: &Domain) -> Result<Vec<(Arc<Self>, String)>, Error> {
+        let (home, config) = (&domain.home, domain.home.config()?);
         let mut all = vec![Self {
             name: events::TOKEN.into(),
             users: None,
@@ -38,6 +43,8 @@ impl Source {
                 "two sources have this name; rename one".into()
             } else if users.is_empty() {
                 "list the users that it may vouch for, as in users = [\"*@a.example\"]".into()
+            } else if let Some(odd) = users.iter().find(|it| !it.reaches(&domain.name)) {
+                format!("{odd} is no user of {}; check its domain", domain.name)
             } else if all.len() > MAX_SOURCES {
                 format!("a domain has at most {MAX_SOURCES} sources")
             } else {

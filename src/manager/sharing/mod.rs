@@ -173,7 +173,8 @@ fn show(judge: &Judge<'_, '_>, parts: &[Part]) -> Vec<SessionView> {
         let supported = |role: &Role| {
             (sharer.signer.as_ref()).is_ok_and(|it| may_assign(judge, it, role).unwrap_or(false))
         };
-        Some(view::of(judge.view, part, sharer, supported))
+        let (session, suspended) = (&part.session, part.suspended.as_ref());
+        Some(view::of(judge.view, session, suspended, sharer, supported))
     };
     parts.iter().filter_map(shown).collect()
 }

@@ -1,19 +1,17 @@
 //! A session as its local user is shown it.
 
-use super::Part;
 use crate::{
     api::sessions::{ParticipantView, SessionView, ShareView, Standing},
     format::{Names, Notation},
     model::Role,
-    session::{By, Identity, Participant, Sharer},
+    session::{By, Identity, Participant, Session, Sharer, Suspension},
     wallet::View,
 };
 
 pub(super) fn of(
     view: &View,
-    Part {
-        session, suspended, ..
-    }: &Part,
+    session: &Session,
+    suspended: Option<&Suspension>,
     sharer: &Sharer,
     supported: impl Fn(&Role) -> bool,
 ) -> SessionView {
@@ -41,7 +39,7 @@ pub(super) fn of(
         conference: session.conference.is_some(),
         started: session.started,
         lease: view.calls().until(session),
-        suspended: suspended.as_ref().map(ToString::to_string),
+        suspended: suspended.map(ToString::to_string),
         refused: sharer.signer.clone().err(),
         participants: session
             .others(user)
