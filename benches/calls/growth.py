@@ -12,8 +12,6 @@ from servers import PASSWORD, Bench, Domain, Server, postgres
 from table import Line
 
 CONNECTIONS = 16
-# Dialogs in one renewal, as the proxy sends them.
-RENEWAL = 250
 
 
 def parties(bench: Bench) -> Iterator[Line]:
@@ -22,10 +20,11 @@ def parties(bench: Bench) -> Iterator[Line]:
     near, far = Domain(bench, "a", ["alice"]), Domain(bench, "b", _guests(sizes[-1]))
     costs = {}
     with far.manager(), near.manager() as manager:
+        receipt = _lease(near)
         for size in sizes:
             rounds, before = max(1, legs // (size - 1)), manager.process.cpu()
             for _ in range(rounds):
-                _report_conference(near, far, size)
+                _report_conference(near, far, size, receipt)
             costs[size] = (manager.process.cpu() - before) / (rounds * (size - 1)) * 1e3
         _check_members(near, sizes[-1] - 1)
     for size in sizes[1:]:
@@ -51,17 +50,22 @@ def managers(bench: Bench) -> Iterator[Line]:
 
 def held(bench: Bench) -> Iterator[Line]:
     """what a call costs its manager while it lasts, on SQLite and on PostgreSQL"""
-    works = ("a lease's renewal on PostgreSQL", "  its CPU", "a manager's memory per held call")
+    works = ("renewing all calls' lease on PostgreSQL", "  its CPU", "a manager's memory per held call")
     figures = zip(works, ("µs", "µs", "KiB"), _held(bench, True), _held(bench, False))
     for work, unit, figure, base in figures:
         yield Line(work, unit, figure, "SQLite", base)
+
+
+def _lease(domain: Domain) -> str:
+    with domain.api() as api:
+        return api.renew()
 
 
 def _guests(size: int) -> list[str]:
     return [f"user{n}" for n in range(1, size)]
 
 
-def _report_conference(near: Domain, far: Domain, size: int) -> None:
+def _report_conference(near: Domain, far: Domain, size: int, receipt: str) -> None:
     """Reports each join and then each leave, as the host's proxy would."""
     calls = Calls.plain(size - 1)
     dialogs = [{"call_id": it, "from_tag": "host", "to_tag": "guest"} for it, _ in calls]
@@ -72,11 +76,9 @@ def _report_conference(near: Domain, far: Domain, size: int) -> None:
             address = f"sip:{user}@{far.name}"
             signed = theirs.announce(**dialog, caller=f"sip:{CALLEE}", callee=address)
             guest = {"address": address, "announcement": signed}
-            ours.event("answered", **dialog, caller=host, callee=guest)
-        if ours.event("alive", dialogs=dialogs)["unknown"]:
-            raise Failure(f"a conference of {size} has lost a leg")
+            ours.call(receipt, dialog, caller=host, callee=guest)
         for dialog in dialogs:
-            ours.event("ended", **dialog)
+            ours.end(dialog["call_id"])
 
 
 def _conference(bench: Bench, size: int) -> list[float]:
@@ -135,8 +137,8 @@ def _managers(bench: Bench, count: int) -> tuple[float, float, float]:
         def spent() -> tuple[float, float, float]:
             return time.monotonic(), sum(it.process.cpu() for it in servers), database.process.cpu()
 
-        before = spent()
-        _report(near, ports, calls, end=True)
+        receipt, before = _lease(near), spent()
+        _report(near, ports, calls, receipt, end=True)
         seconds, ours, theirs = (end - begin for begin, end in zip(before, spent()))
         near.check_sessions(total)
     return total / seconds, ours / total * 1e6, theirs / total * 1e6
@@ -144,7 +146,7 @@ def _managers(bench: Bench, count: int) -> tuple[float, float, float]:
 
 def _held(bench: Bench, on_postgres: bool) -> tuple[float, float, float]:
     """The time and the CPU of one renewal, and the KiB that the manager grows by for each call."""
-    total, rounds = (32, 1) if bench.quick else (4_000, 3)
+    total, rounds = (32, 1) if bench.quick else (4_000, 200)
     with ExitStack() as stack:
         servers = [stack.enter_context(postgres(bench))] if on_postgres else []
         near = Domain(bench, "a", ["alice"], _url(servers[0]) if servers else "", lease="10m")
@@ -152,21 +154,21 @@ def _held(bench: Bench, on_postgres: bool) -> tuple[float, float, float]:
         stack.enter_context(far.manager())
         servers.append(manager := stack.enter_context(near.manager()))
         calls = list(Calls.announced(total, far))
+        receipt = _lease(near)
         # The first half fills the caches that do not grow with the calls.
-        _report(near, [near.manager_port], calls[::2], end=False)
+        _report(near, [near.manager_port], calls[::2], receipt, end=False)
         memory = manager.process.memory()
-        _report(near, [near.manager_port], calls[1::2], end=False)
+        _report(near, [near.manager_port], calls[1::2], receipt, end=False)
         grown = (manager.process.memory() - memory) * 1024 / (total / 2)
 
         def spent() -> tuple[float, float]:
             return time.monotonic(), sum(it.process.cpu() for it in servers)
 
-        dialogs, before = [_dialog(call_id) for call_id, _ in calls] * rounds, spent()
+        before = spent()
         with near.api() as api:
-            for first in range(0, len(dialogs), RENEWAL):
-                if api.event("alive", dialogs=dialogs[first : first + RENEWAL])["unknown"]:
-                    raise Failure("a held call has lost its lease")
-        seconds, cpu = ((end - begin) / len(dialogs) for begin, end in zip(before, spent()))
+            for _ in range(rounds):
+                receipt = api.renew(receipt)
+        seconds, cpu = ((end - begin) / rounds for begin, end in zip(before, spent()))
     return seconds * 1e6, cpu * 1e6, grown
 
 
@@ -179,7 +181,7 @@ def _dialog(call_id: str) -> dict[str, str]:
 
 
 def _report(
-    domain: Domain, ports: Sequence[int], calls: Sequence[tuple[str, str]], end: bool
+    domain: Domain, ports: Sequence[int], calls: Sequence[tuple[str, str]], receipt: str, end: bool
 ) -> None:
     """Reports each call's answer, and perhaps its end, over several connections."""
     callee = {"address": f"sip:{CALLEE}", "local": True}
@@ -189,9 +191,9 @@ def _report(
             for call_id, attribute in calls[turn::CONNECTIONS]:
                 announcement = attribute.removeprefix("drbac:")
                 caller = {"address": f"sip:{CALLER}", "announcement": announcement}
-                api.event("answered", **_dialog(call_id), caller=caller, callee=callee)
+                api.call(receipt, _dialog(call_id), caller=caller, callee=callee)
                 if end:
-                    api.event("ended", **_dialog(call_id))
+                    api.end(call_id)
 
     with ThreadPoolExecutor(CONNECTIONS) as pool:
         list(pool.map(report, range(CONNECTIONS)))

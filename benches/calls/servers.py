@@ -121,8 +121,25 @@ class Api:
     link: http.client.HTTPConnection
     token: str
 
-    def event(self, kind: str, **fields: Any) -> Any:
-        return json.loads(self._ask("/v1/events", {"event": kind, **fields}))
+    def renew(self, receipt: str | None = None) -> str:
+        """Renews the lease, or without a receipt starts one with no rooms. Gives the next receipt."""
+        first = receipt is None
+        if first:
+            receipt = json.loads(self._ask("/v1/roster", {}))["receipt"]
+        answer = json.loads(self._ask("/v1/roster", {"receipt": receipt, "whole": first}))
+        if not answer["renewed"]:
+            raise Failure("the lease was not renewed")
+        return str(answer["receipt"])
+
+    def call(self, receipt: str, dialog: dict[str, str], **parties: Any) -> None:
+        """The room is named by the Call-ID."""
+        call = {"receipt": receipt, "room": dialog["call_id"], "dialog": dialog, **parties}
+        outcome = json.loads(self._ask("/v1/roster/calls", call))["outcome"]
+        if outcome != "taken":
+            raise Failure(f"a call was not taken, but {outcome}")
+
+    def end(self, room: str) -> None:
+        self._ask("/v1/roster/ends", {"ended": [room]})
 
     def announce(self, **call: str) -> str:
         return str(json.loads(self._ask("/v1/announcements", call))["announcement"])
