@@ -136,7 +136,7 @@ impl Snapshot {
     pub fn audit_head(&self) -> Result<Head> {
         let head = self
             .sql
-            .first("SELECT seq, hash FROM audit_head", &[], |row| {
+            .first("SELECT seq, last_hash FROM audit_head", &[], |row| {
                 Ok(Head {
                     number: row.int(0)?.unsigned_abs(),
                     hash: row.optional(1, Row::array)?.unwrap_or_default(),
@@ -200,7 +200,7 @@ impl Transaction {
 
     pub(super) fn save_audit_head(&mut self) -> Result<()> {
         if let Some(Head { number, hash }) = self.audit_head {
-            const SQL: &str = "UPDATE audit_head SET seq = ?1, hash = ?2";
+            const SQL: &str = "UPDATE audit_head SET seq = ?1, last_hash = ?2";
             (self.sql).execute(SQL, params![number.cast_signed(), &hash])?;
         }
         Ok(())

@@ -38,7 +38,7 @@ pub(super) struct Position {
 
 impl Position {
     pub fn head(sql: &Sql) -> Result<Self> {
-        const HEAD: &str = "SELECT seq, mark FROM changes ORDER BY seq DESC LIMIT 1";
+        const HEAD: &str = "SELECT seq, tag FROM changes ORDER BY seq DESC LIMIT 1";
         Ok(sql.first(HEAD, &[], Self::read)?.unwrap_or_default())
     }
 
@@ -53,7 +53,7 @@ impl Position {
 impl Snapshot {
     /// The changes after `from`, or nothing if the log no longer reaches back to it.
     pub(super) fn changes_since(&self, from: Position) -> Result<Option<Vec<Change>>> {
-        const AT: &str = "SELECT seq, mark FROM changes WHERE seq = ?1";
+        const AT: &str = "SELECT seq, tag FROM changes WHERE seq = ?1";
         const AFTER: &str = "SELECT body FROM changes WHERE seq > ?1 ORDER BY seq";
         if self.sql.first(AT, params![from.seq], Position::read)? != Some(from) {
             return Ok(None);
@@ -88,7 +88,7 @@ impl Transaction {
         };
         let body = body.map_err(Error::damaged)?;
         self.sql.execute(
-            "INSERT INTO changes (mark, time, body) VALUES (?1, ?2, ?3)",
+            "INSERT INTO changes (tag, time, body) VALUES (?1, ?2, ?3)",
             params![rand::random::<i64>(), Timestamp::now(), &body[..]],
         )?;
         Ok(())

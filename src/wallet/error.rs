@@ -17,6 +17,11 @@ pub enum Error {
         found: i64,
         known: i64,
     },
+    /// The wallet needs a migration, which would stop a manager that runs on it.
+    #[error(
+        "the wallet at {place} must be upgraded, and a manager of an older scaca is using it ({manager}); it is left untouched: stop every older manager, and then try again"
+    )]
+    OlderManager { place: String, manager: String },
     #[error("the wallet is damaged: {0}; restore it from a backup")]
     Damaged(String),
     /// The home, its keys or its `[wallet]` settings.

@@ -10,6 +10,7 @@ use super::{
     Calls, Record, Snapshot, Wallet,
     changes::{Change, Position},
     error::Result,
+    waiting::{BRIEF_WAIT, blocking},
 };
 use crate::{
     context::Facts,
@@ -83,10 +84,12 @@ impl Mirror {
     /// Brings the view up to date and lends it. `work` must not use this mirror again, nor write.
     pub fn read<T>(&self, work: impl FnOnce(&View) -> T) -> Result<T> {
         let head = Some(self.wallet.head()?);
-        let mut view = self.view.read();
+        let mut view =
+            (self.view.try_read_for(BRIEF_WAIT)).unwrap_or_else(|| blocking(|| self.view.read()));
         if view.position != head {
             drop(view);
-            let mut stale = self.view.write();
+            let mut stale = (self.view.try_write_for(BRIEF_WAIT))
+                .unwrap_or_else(|| blocking(|| self.view.write()));
             if stale.position != head {
                 stale.catch_up(&self.wallet, &*self.observer)?;
             }

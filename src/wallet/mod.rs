@@ -20,8 +20,9 @@ mod slot;
 mod source;
 mod sql;
 mod transaction;
+mod waiting;
 
-use std::{path::Path, sync::Arc};
+use std::{path::Path, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use tempfile::TempDir;
@@ -35,7 +36,8 @@ use self::{
     changes::Position,
     error::Result,
     nonces::Spent,
-    sql::{Backend, LOCK_WAIT, Mode, Sql},
+    sql::{Backend, LOCK_WAIT, Mode, Opening, Sql},
+    waiting::{BRIEF_WAIT, Gate, Stopwatch, blocking},
 };
 pub use self::{
     committer::Committer,
@@ -50,7 +52,8 @@ pub use self::{
 use crate::{format::MemoryNames, home::Home};
 
 const FILE: &str = "wallet.db";
-const MAX_IDLE_READERS: usize = 8;
+const MAX_IDLE_READERS: usize = 16;
+const STUCK_AFTER: Duration = Duration::from_secs(2);
 
 /// A handle on a wallet. Clones share their connections. Every call blocks, and none minds being
 /// made inside a runtime.
@@ -62,12 +65,15 @@ struct Shared {
     home: Option<Home>,
     /// Holding it queues this process's writers, and keeps one connection's cache warm for them.
     writer: Mutex<(Option<Sql>, Spent)>,
+    writing: Stopwatch,
     readers: Mutex<Vec<Sql>>,
+    gate: Gate,
     _scratch: Option<TempDir>,
 }
 
 impl Wallet {
     /// The home's wallet, made on first use: `wallet.db`, or the database at `[wallet] url`.
+    /// One that an older scaca made is upgraded, unless a manager of that scaca is running on it.
     pub fn of(home: &Home) -> Result<Self> {
         let backend: Arc<dyn Backend> = match settings::server(home)? {
             Some(server) => Arc::new(server),
@@ -90,11 +96,10 @@ impl Wallet {
         &self,
         work: impl FnOnce(&Snapshot) -> Result<T, E>,
     ) -> Result<T, E> {
-        let idle = self.0.readers.lock().pop();
-        let (sql, ()) = self.begin(idle, |sql| sql.begin(Mode::Read))?;
+        let (sql, ()) = self.begin_read(|sql| sql.begin(Mode::Read))?;
         let snapshot = self.snapshot(sql);
         let result = work(&snapshot);
-        snapshot.sql.run("ROLLBACK")?;
+        snapshot.sql.roll_back()?;
         self.rest(snapshot.sql);
         result
     }
@@ -114,17 +119,24 @@ impl Wallet {
         Ok(())
     }
 
+    /// Whether a write has been waiting for the lock or the database for over two seconds.
+    pub(crate) fn is_stuck(&self) -> bool {
+        self.0.writing.elapsed() > STUCK_AFTER
+    }
+
     fn open(
         backend: Arc<dyn Backend>,
         home: Option<Home>,
         scratch: Option<TempDir>,
     ) -> Result<Self> {
-        let first = Sql::connect(&backend, true)?;
+        let first = Sql::connect(&backend, Opening::First)?;
         Ok(Self(Arc::new(Shared {
             backend,
             home,
             writer: Mutex::default(),
+            writing: Stopwatch::default(),
             readers: Mutex::new(vec![first]),
+            gate: Gate::default(),
             _scratch: scratch,
         })))
     }
@@ -135,7 +147,10 @@ impl Wallet {
         work: impl FnOnce(&mut Transaction) -> Result<T, E>,
     ) -> Result<T, E> {
         let busy = || Error::Abandoned("an earlier write has not ended".into());
-        let mut writer = self.0.writer.try_lock_for(LOCK_WAIT).ok_or_else(busy)?;
+        let writer = self.0.writer.try_lock_for(BRIEF_WAIT);
+        let writer = writer.or_else(|| blocking(|| self.0.writer.try_lock_for(LOCK_WAIT)));
+        let mut writer = writer.ok_or_else(busy)?;
+        let running = self.0.writing.start();
         let idle = writer.0.take().or_else(|| self.0.readers.lock().pop());
         let (sql, ()) = self.begin(idle, |sql| sql.begin(mode))?;
         let mut transaction = Transaction::new(self.snapshot(sql), std::mem::take(&mut writer.1));
@@ -143,19 +158,28 @@ impl Wallet {
         let result = work(&mut transaction);
         match result {
             Ok(_) => transaction.commit()?,
-            Err(_) => transaction.sql.run("ROLLBACK")?,
+            Err(_) => transaction.sql.roll_back()?,
         }
         *writer = (Some(transaction.snapshot.sql), transaction.spent);
+        drop(running);
         parking_lot::MutexGuard::unlock_fair(writer);
         result
     }
 
     /// The head of the change log.
     fn head(&self) -> Result<Position> {
-        let idle = self.0.readers.lock().pop();
-        let (sql, head) = self.begin(idle, Sql::glance)?;
+        let (sql, head) = self.begin_read(Sql::glance)?;
         self.rest(sql);
         Ok(head)
+    }
+
+    fn begin_read<T>(&self, step: impl Fn(&Sql) -> Result<T>) -> Result<(Sql, T)> {
+        let _place = self.0.gate.enter().ok_or_else(|| Error::Database {
+            place: self.to_string(),
+            cause: "it is not answering".into(),
+        })?;
+        let idle = self.0.readers.lock().pop();
+        self.begin(idle, step)
     }
 
     /// Takes the first step on an idle connection, or on a new one if that has been lost.
@@ -165,7 +189,7 @@ impl Wallet {
         {
             return Ok((sql, value));
         }
-        let sql = Sql::connect(&self.0.backend, false)?;
+        let sql = Sql::connect(&self.0.backend, Opening::Again)?;
         step(&sql).map(|value| (sql, value))
     }
 

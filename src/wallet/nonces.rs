@@ -46,7 +46,7 @@ impl Transaction {
         expires: Timestamp,
         now: Timestamp,
     ) -> Result<bool> {
-        const SQL: &str = "INSERT INTO nonces (mark, expires) VALUES (?1, ?2)";
+        const SQL: &str = "INSERT INTO nonces (digest, expires) VALUES (?1, ?2)";
         let (spent, sql) = (&mut self.spent, &self.snapshot.sql);
         spent.now = spent.now.max(Some(now));
         // The write lock keeps other processes' rows out from here on.
@@ -76,9 +76,9 @@ impl Transaction {
 
 impl Spent {
     fn catch_up(&mut self, sql: &Sql) -> Result<()> {
-        const AT: &str = "SELECT seq, mark, expires FROM nonces WHERE seq = ?1";
+        const AT: &str = "SELECT seq, digest, expires FROM nonces WHERE seq = ?1";
         const AFTER: &str =
-            "SELECT seq, mark, expires FROM nonces WHERE seq > ?1 ORDER BY seq LIMIT ?2";
+            "SELECT seq, digest, expires FROM nonces WHERE seq > ?1 ORDER BY seq LIMIT ?2";
         // After pruning or a restore, the numbers may have been given out again.
         if let Some(last) = self.last
             && sql.first(AT, params![last.seq], read)? != Some(last)

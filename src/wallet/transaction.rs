@@ -68,6 +68,6 @@ impl Transaction {
     pub(super) fn commit(&mut self) -> Result<()> {
         self.log_changes()?;
         self.save_audit_head()?;
-        self.sql.run("COMMIT")
+        self.sql.commit()
     }
 }

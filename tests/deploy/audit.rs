@@ -97,7 +97,7 @@ fn an_edited_record_is_named_and_a_shortened_log_shows_against_its_head() {
 
     let database = rusqlite::Connection::open(firm.home("a/wallet.db")).unwrap();
     let cut = "DELETE FROM audit WHERE seq > 4;
-        UPDATE audit_head SET seq = 4, hash = (SELECT hash FROM audit WHERE seq = 4)";
+        UPDATE audit_head SET seq = 4, last_hash = (SELECT hash FROM audit WHERE seq = 4)";
     database.execute_batch(cut).unwrap();
     firm.run("a", &["audit", "verify"]);
     let verdict = |args| firm.scaca("a", args).assert().code(1);

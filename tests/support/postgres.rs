@@ -9,6 +9,7 @@ use std::{
     process::{Command, Output},
 };
 
+use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
 /// Dropping it stops the server and removes its files.
@@ -92,6 +93,22 @@ impl Postgres {
         self.resume();
     }
 
+    /// Stops every process of the server with SIGSTOP, until the result is dropped.
+    pub fn freeze(&self) -> Frozen {
+        let file = fs::read_to_string(self.dir.path().join("data/postmaster.pid")).unwrap();
+        let parent = file.lines().next().unwrap();
+        let mut frozen = Frozen(Vec::new());
+        frozen.add(parent);
+        // Each child has a process group of its own.
+        for entry in fs::read_dir("/proc").unwrap().flatten() {
+            let status = fs::read_to_string(entry.path().join("status")).unwrap_or_default();
+            if status.contains(&format!("\nPPid:\t{parent}\n")) {
+                frozen.add(entry.file_name().to_str().unwrap());
+            }
+        }
+        frozen
+    }
+
     /// Restarts it with TLS, and gives the path of its self-signed certificate for 127.0.0.1.
     pub fn serve_tls(&self) -> PathBuf {
         let data = self.dir.path().join("data");
@@ -158,6 +175,26 @@ impl Postgres {
 impl Drop for Postgres {
     fn drop(&mut self) {
         let _ = self.stopper().output();
+    }
+}
+
+/// The stopped processes of a server.
+pub struct Frozen(Vec<Pid>);
+
+impl Frozen {
+    fn add(&mut self, pid: &str) {
+        let pid = Pid::from_raw(pid.parse().unwrap()).unwrap();
+        if kill_process(pid, Signal::STOP).is_ok() {
+            self.0.push(pid);
+        }
+    }
+}
+
+impl Drop for Frozen {
+    fn drop(&mut self) {
+        for pid in &self.0 {
+            let _ = kill_process(*pid, Signal::CONT);
+        }
     }
 }
 

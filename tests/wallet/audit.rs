@@ -119,7 +119,7 @@ fn the_first_changed_record_is_named(site: &Site) {
     }
     assert_eq!(verify(Some(head)), Ok(head));
 
-    site.sql("DELETE FROM audit; UPDATE audit_head SET seq = 0, hash = NULL");
+    site.sql("DELETE FROM audit; UPDATE audit_head SET seq = 0, last_hash = NULL");
     assert_eq!(verify(Some(head)), Err(Break::Removed(1)));
     fill(&wallet, 2..=7);
     assert!(verify(None).is_ok());

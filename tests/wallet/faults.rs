@@ -94,12 +94,12 @@ fn a_newer_schema_is_refused_untouched(site: &Site) {
     let file = site.file("one.xml", many(1));
     site.run(&["list"]);
     site.sql(match site.server {
-        Some(_) => "UPDATE scaca_schema SET version = 2",
-        None => "PRAGMA user_version = 2",
+        Some(_) => "UPDATE scaca_schema SET version = 3",
+        None => "PRAGMA user_version = 3",
     });
     let bytes = || fs::read(site.dir().join("wallet.db")).ok();
     let before = bytes();
-    assert!(site.refused(&["add", &file]).contains("has version 2"));
+    assert!(site.refused(&["add", &file]).contains("has version 3"));
     assert_eq!((bytes(), site.rows("delegations")), (before, 0));
 }
 

@@ -29,7 +29,9 @@ macro_rules! on_both {
 mod audit;
 mod cli;
 mod faults;
+mod migration;
 mod mirror;
 mod nonces;
 mod site;
+mod stalls;
 mod store;

@@ -83,17 +83,20 @@ impl Site {
     }
 
     pub fn rows(&self, table: &str) -> i64 {
-        let sql = format!("SELECT COUNT(*) FROM {table}");
+        self.number(&format!("SELECT COUNT(*) FROM {table}"))
+    }
+
+    pub fn number(&self, sql: &str) -> i64 {
         match &self.server {
-            Some(server) => server.sql(&sql).parse().unwrap(),
+            Some(server) => server.sql(sql).parse().unwrap(),
             None => self
                 .sqlite_file()
-                .query_row(&sql, [], |row| row.get(0))
+                .query_row(sql, [], |row| row.get(0))
                 .unwrap(),
         }
     }
 
-    fn sqlite_file(&self) -> rusqlite::Connection {
+    pub fn sqlite_file(&self) -> rusqlite::Connection {
         rusqlite::Connection::open(self.dir().join("wallet.db")).unwrap()
     }
 }

@@ -42,7 +42,7 @@ pub fn routes(ops: Ops) -> Router {
 }
 
 async fn ready(ops: Shared) -> Result<&'static str, Refusal> {
-    if ops.sessions.liveness.is_stalled() {
+    if ops.sessions.liveness.is_stalled() || ops.domain.wallet.is_stuck() {
         return Err(Refusal::new(
             Kind::Unavailable,
             "the wallet is not answering",

@@ -1,6 +1,7 @@
 //! The thin layer under which SQLite and PostgreSQL differ. Statements are written once, with
 //! `?1` placeholders, and prepared once for each connection.
 
+mod migrate;
 mod postgres;
 mod schema;
 mod sqlite;
@@ -15,6 +16,7 @@ use std::{
 };
 
 pub(super) use self::{
+    migrate::Opening,
     postgres::Server,
     sqlite::File,
     value::{Param, Row, params},
@@ -24,17 +26,30 @@ use super::{
     error::{Error, Result},
 };
 
-/// How long a write waits for the writers before it. A large import holds the lock for seconds.
+/// How long a write waits for the writers before it.
 pub(super) const LOCK_WAIT: Duration = Duration::from_secs(120);
 
 /// Where a wallet is kept. Its `Display` holds no password.
 pub(super) trait Backend: fmt::Display + Send + Sync {
-    /// Connects to a wallet of our version. With `create`, an empty database is made into one.
-    fn connect(&self, create: bool) -> Result<Box<dyn Connection>, Fault>;
+    /// Connects to a wallet of our version.
+    fn connect(&self, opening: Opening) -> Result<Box<dyn Connection>, Fault>;
 }
 
 pub(super) trait Connection: Send {
     fn begin(&self, mode: Mode) -> Result<(), Fault>;
+
+    /// Ends the transaction with `COMMIT` or `ROLLBACK`.
+    fn end(&self, how: &'static str) -> Result<(), Fault> {
+        self.execute(how, &[]).map(drop)
+    }
+
+    /// Runs a part of the schema.
+    fn script(&self, sql: &str) -> Result<(), Fault>;
+
+    /// The schema's version, which is 0 in an empty database.
+    fn version(&self) -> Result<i64, Fault>;
+
+    fn set_version(&self, version: i64) -> Result<(), Fault>;
 
     fn execute(&self, sql: &'static str, params: &[Param<'_>]) -> Result<u64, Fault>;
 
@@ -74,6 +89,8 @@ pub(super) enum Mode {
 pub(super) enum Fault {
     Cause(String),
     Newer(i64),
+    /// This manager runs on an earlier version of the schema.
+    InUse(String),
 }
 
 /// A connection that remembers its first failure. After one, either database may have undone the
@@ -87,9 +104,9 @@ pub(super) struct Sql {
 }
 
 impl Sql {
-    pub fn connect(backend: &Arc<dyn Backend>, create: bool) -> Result<Self> {
+    pub fn connect(backend: &Arc<dyn Backend>, opening: Opening) -> Result<Self> {
         Ok(Self {
-            connection: backend.connect(create).map_err(|it| it.at(&**backend))?,
+            connection: backend.connect(opening).map_err(|it| it.at(&**backend))?,
             backend: Arc::clone(backend),
             failure: RefCell::new(None),
             head: Cell::new(None),
@@ -98,6 +115,14 @@ impl Sql {
 
     pub fn begin(&self, mode: Mode) -> Result<()> {
         self.attempt(|it| it.begin(mode))
+    }
+
+    pub fn commit(&self) -> Result<()> {
+        self.attempt(|it| it.end("COMMIT"))
+    }
+
+    pub fn roll_back(&self) -> Result<()> {
+        self.attempt(|it| it.end("ROLLBACK"))
     }
 
     /// The head of the change log, outside any transaction. It is queried only after a commit.
@@ -204,6 +229,10 @@ impl Fault {
             Self::Cause(cause) => Error::Database {
                 place: backend.to_string(),
                 cause,
+            },
+            Self::InUse(manager) => Error::OlderManager {
+                place: backend.to_string(),
+                manager,
             },
             Self::Newer(found) => Error::Newer {
                 what: format!("the wallet at {backend}"),

@@ -1,8 +1,12 @@
-//! The tables, in the words of either database.
+//! The tables of each version, in the words of either database.
 
-use super::Fault;
+/// What takes a database from each version to the next, beginning with an empty one. A step that
+/// has been released is never edited.
+pub const STEPS: &[&[&str]] = &[&[TABLES, MAKE_LOOKUPS], &[FENCE_VERSION_1, STAGING]];
+pub const VERSION: i64 = STEPS.len() as i64;
 
-pub const VERSION: i64 = 1;
+/// Each blank of a step, and one database's word for it.
+pub type Words = [(&'static str, &'static str); 5];
 
 const TABLES: &str = "
 CREATE TABLE pins (
@@ -97,17 +101,44 @@ DROP INDEX delegations_by_object;
 DROP INDEX delegations_by_third_party;
 ";
 
-pub fn tables(words: [(&str, &str); 5]) -> String {
-    let fill = |sql: String, (blank, word): (&str, &str)| sql.replace(blank, word);
-    words.into_iter().fold(TABLES.to_owned(), fill) + MAKE_LOOKUPS
-}
+/// A process reads the version only when it connects. One that is connected already needs these
+/// columns to bring its mirror up to date, to log a change, to audit and to spend a nonce. Each of
+/// those fails once they are renamed.
+const FENCE_VERSION_1: &str = "
+ALTER TABLE changes RENAME COLUMN mark TO tag;
+ALTER TABLE nonces RENAME COLUMN mark TO digest;
+ALTER TABLE audit_head RENAME COLUMN hash TO last_hash;
+";
 
-/// Whether a database that shows this version has its tables. Version 0 is an empty one.
-pub fn is_made(version: i64, create: bool) -> Result<bool, Fault> {
-    match version {
-        VERSION => Ok(true),
-        0 if create => Ok(false),
-        ..VERSION => Err(Fault::Cause("it holds no wallet".into())),
-        _ => Err(Fault::Newer(version)),
-    }
+/// A large import stores its rows in numbered batches. The wallet holds a row only if it has no
+/// batch or its batch is published, and the views show just those.
+const STAGING: &str = "
+CREATE TABLE staging (
+    published BIGINT NOT NULL,
+    staged BIGINT NOT NULL,
+    import BIGINT,
+    time BIGINT NOT NULL,
+    delays BIGINT NOT NULL
+);
+INSERT INTO staging (published, staged, time, delays) VALUES (0, 0, 0, 0);
+
+ALTER TABLE mentions ADD COLUMN batch BIGINT;
+ALTER TABLE delegations ADD COLUMN batch BIGINT;
+ALTER TABLE revocations ADD COLUMN batch BIGINT;
+CREATE INDEX mentions_by_batch ON mentions (batch) WHERE batch IS NOT NULL;
+CREATE INDEX delegations_by_batch ON delegations (batch) WHERE batch IS NOT NULL;
+CREATE INDEX revocations_by_batch ON revocations (batch) WHERE batch IS NOT NULL;
+
+CREATE VIEW held_mentions AS SELECT fingerprint, entity, name FROM mentions
+    WHERE COALESCE(batch, 0) <= (SELECT published FROM staging);
+CREATE VIEW held_delegations AS
+    SELECT seq, id, subject, object, third_party, prune_after, tagged, body FROM delegations
+    WHERE COALESCE(batch, 0) <= (SELECT published FROM staging);
+CREATE VIEW held_revocations AS SELECT seq, target, revoker, prune_after, body FROM revocations
+    WHERE COALESCE(batch, 0) <= (SELECT published FROM staging);
+";
+
+pub fn worded(sql: &str, words: Words) -> String {
+    let fill = |sql: String, (blank, word): (&str, &str)| sql.replace(blank, word);
+    words.into_iter().fold(sql.to_owned(), fill)
 }

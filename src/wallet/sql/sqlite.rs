@@ -17,9 +17,10 @@ use rusqlite::{
 };
 
 use super::{
-    Backend, Connection, Fault, LOCK_WAIT, Mode, Param, Row, Stamp, schema, value::Value,
-    wal_index::WalIndex,
+    Backend, Connection, Fault, LOCK_WAIT, Mode, Opening, Param, Row, Stamp, migrate, schema,
+    value::Value, wal_index::WalIndex,
 };
+use crate::wallet::waiting::blocking;
 
 /// A waiting writer looks this often, so that it finds the gaps between a busy manager's commits.
 const RETRY: Duration = Duration::from_millis(2);
@@ -31,6 +32,14 @@ const WRITE_CACHE: &str = "PRAGMA cache_size = -16000; PRAGMA temp_store = MEMOR
 /// Enough for the indexes of a million delegations. A larger sort spills to a file.
 const BULK_CACHE: &str = "PRAGMA cache_size = -160000; PRAGMA temp_store = FILE";
 
+const WORDS: schema::Words = [
+    ("{text}", "TEXT"),
+    ("{bytes}", "BLOB"),
+    ("{number}", "INTEGER"),
+    ("{serial}", "INTEGER PRIMARY KEY"),
+    ("{keyed}", "WITHOUT ROWID"),
+];
+
 pub struct File(pub PathBuf);
 
 impl fmt::Display for File {
@@ -40,45 +49,45 @@ impl fmt::Display for File {
 }
 
 impl Backend for File {
-    fn connect(&self, create: bool) -> Result<Box<dyn Connection>, Fault> {
+    fn connect(&self, opening: Opening) -> Result<Box<dyn Connection>, Fault> {
         // An absolute path is never read as a `file:` URI.
         let path = std::path::absolute(&self.0)?;
         let mut flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
-        flags.set(OpenFlags::SQLITE_OPEN_CREATE, create);
+        flags.set(OpenFlags::SQLITE_OPEN_CREATE, opening == Opening::First);
         let mut db = rusqlite::Connection::open_with_flags(&path, flags)?;
         db.busy_handler(Some(|tries: i32| {
-            thread::sleep(RETRY);
+            blocking(|| thread::sleep(RETRY));
             u128::from(tries.unsigned_abs()) < RETRIES
         }))?;
         db.set_prepared_statement_cache_capacity(CACHED_STATEMENTS);
         // Otherwise SQLite plans a cached statement again whenever its parameters change.
         db.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
-        let made = is_made(&db, create)?;
+        let version = version(&db)?;
+        // What is refused is left untouched, its journal mode too.
+        migrate::is_current(version, opening)?;
         db.execute_batch(
             "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;
              PRAGMA wal_autocheckpoint = 8000; PRAGMA journal_size_limit = 67108864",
         )?;
         db.execute_batch(READ_CACHE)?;
-        if !made {
+        if version == 0 {
             fs::set_permissions(&path, fs::Permissions::from_mode(0o600))?;
         }
         use_log(&db)?;
-        if !made {
-            make(&db)?;
-        }
-        Ok(Box::new(Open {
+        let open = Open {
             inode: fs::metadata(&path)?.ino(),
             cache: Cell::new(READ_CACHE),
             index: OnceCell::new(),
             path,
             db,
-        }))
+        };
+        migrate::run(&open, opening)?;
+        Ok(Box::new(open))
     }
 }
 
-fn is_made(db: &rusqlite::Connection, create: bool) -> Result<bool, Fault> {
-    let version = db.query_row("PRAGMA user_version", [], |row| row.get(0))?;
-    schema::is_made(version, create)
+fn version(db: &rusqlite::Connection) -> Result<i64, Fault> {
+    Ok(db.query_row("PRAGMA user_version", [], |row| row.get(0))?)
 }
 
 /// SQLite does not call the busy handler when it changes the journal mode.
@@ -93,21 +102,6 @@ fn use_log(db: &rusqlite::Connection) -> rusqlite::Result<()> {
         }
     }
     attempt()
-}
-
-fn make(db: &rusqlite::Connection) -> Result<(), Fault> {
-    db.execute_batch("BEGIN IMMEDIATE")?;
-    if !is_made(db, true)? {
-        db.execute_batch(&schema::tables([
-            ("{text}", "TEXT"),
-            ("{bytes}", "BLOB"),
-            ("{number}", "INTEGER"),
-            ("{serial}", "INTEGER PRIMARY KEY"),
-            ("{keyed}", "WITHOUT ROWID"),
-        ]))?;
-        db.pragma_update(None, "user_version", schema::VERSION)?;
-    }
-    Ok(db.execute_batch("COMMIT")?)
 }
 
 struct Open {
@@ -137,6 +131,18 @@ impl Connection for Open {
             Mode::Read => self.execute("BEGIN", &[]).map(drop),
             Mode::Write | Mode::Bulk => self.execute("BEGIN IMMEDIATE", &[]).map(drop),
         }
+    }
+
+    fn script(&self, sql: &str) -> Result<(), Fault> {
+        Ok(self.db.execute_batch(&schema::worded(sql, WORDS))?)
+    }
+
+    fn version(&self) -> Result<i64, Fault> {
+        version(&self.db)
+    }
+
+    fn set_version(&self, version: i64) -> Result<(), Fault> {
+        Ok(self.db.pragma_update(None, "user_version", version)?)
     }
 
     fn execute(&self, sql: &'static str, params: &[Param<'_>]) -> Result<u64, Fault> {
