@@ -20,6 +20,7 @@ pub struct Graph {
     free_nodes: Vec<u32>,
     free_edges: Vec<u32>,
     tagged: usize,
+    staged: Staged,
     revocations: HashMap<Revoked, SmallVec<[Revocation; 1]>>,
 }
 
@@ -29,7 +30,7 @@ impl Graph {
     }
 
     pub fn len(&self) -> usize {
-        self.ids.len()
+        self.ids.len() - self.staged.len
     }
 
     pub fn is_empty(&self) -> bool {
@@ -47,7 +48,8 @@ impl Graph {
 
     /// Every delegation, revoked ones too.
     pub fn iter(&self) -> impl Iterator<Item = &Delegation> {
-        self.edges.iter().filter_map(|it| it.delegation.as_ref())
+        let seen = self.edges.iter().filter(|it| !it.staged);
+        seen.filter_map(|it| it.delegation.as_ref())
     }
 
     pub fn add(&mut self, statement: Statement) {
@@ -58,34 +60,57 @@ impl Graph {
     }
 
     /// Adds a delegation. One that a known revocation covers is revoked from the start.
-    pub fn insert(&mut self, mut delegation: Delegation) {
-        let id = delegation.id();
-        if self.edge_of(id).is_some() {
-            return;
-        }
-        delegation.share_names(|role| Some(self.roles.get_key_value(role)?.0));
-        self.tagged += usize::from(delegation.tags != DiscoveryTags::default());
-        let from = self.make_node(&delegation.subject);
-        let to = self.make_node(&delegation.object.role.clone().into());
-        let edge = Edge {
-            ends: [from, to],
-            next: [NONE; 2],
-            previous: [NONE; 2],
-            assign: delegation.object.assign,
-            revoked: self.find_revocation(&delegation).is_some(),
-            delegation: Some(delegation),
-        };
-        let index = place(&mut self.edges, &mut self.free_edges, edge);
-        self.ids.insert(&id.0, index);
-        for end in [OUT, IN] {
-            let list = self.list_of(index, end);
-            let head = std::mem::replace(&mut list.head, index);
-            list.len += 1;
-            self.edges[index as usize].next[end] = head;
-            if head != NONE {
-                self.edges[head as usize].previous[end] = index;
+    pub fn insert(&mut self, delegation: Delegation) {
+        match self.slot_of(delegation.id()) {
+            Some(index) if self.edge(index).staged => {
+                self.unstage(index);
+                self.link(index);
+            }
+            Some(_) => {}
+            None => {
+                let index = self.make_edge(delegation);
+                self.link(index);
             }
         }
+    }
+
+    /// Does most of the work of adding a delegation, which stays unseen until
+    /// [`Graph::publish_staged`]. It can be removed meanwhile.
+    pub(crate) fn stage(&mut self, delegation: Delegation) {
+        if self.slot_of(delegation.id()).is_none() {
+            let index = self.make_edge(delegation);
+            let edge = &mut self.edges[index as usize];
+            edge.staged = true;
+            self.staged.uses.resize(self.nodes.len(), 0);
+            for node in edge.ends {
+                self.staged.uses[node as usize] += 1;
+            }
+            self.staged.edges.push(index);
+            self.staged.len += 1;
+        }
+    }
+
+    pub(crate) fn publish_staged(&mut self) {
+        for index in std::mem::take(&mut self.staged).edges {
+            if std::mem::take(&mut self.edges[index as usize].staged) {
+                self.link(index);
+            }
+        }
+    }
+
+    /// Removes up to `limit` staged delegations, and says whether all have gone.
+    pub(crate) fn discard_staged(&mut self, limit: usize) -> bool {
+        let kept = self.staged.edges.len().saturating_sub(limit);
+        for index in self.staged.edges.split_off(kept) {
+            let edge = self.edge(index);
+            if let Some(delegation) = edge.delegation.as_ref().filter(|_| edge.staged) {
+                self.remove(delegation.id());
+            }
+        }
+        if kept == 0 {
+            self.staged = Staged::default();
+        }
+        kept == 0
     }
 
     /// Revokes what it covers, now and when it arrives later.
@@ -111,23 +136,14 @@ impl Graph {
     }
 
     pub fn remove(&mut self, id: DelegationId) -> Option<Delegation> {
-        let index = self.edge_of(id)?;
+        let index = self.slot_of(id)?;
         self.ids.remove(&id.0, index);
-        for end in [OUT, IN] {
-            let edge = self.edge(index);
-            let (previous, next) = (edge.previous[end], edge.next[end]);
-            self.list_of(index, end).len -= 1;
-            match previous {
-                NONE => self.list_of(index, end).head = next,
-                _ => self.edges[previous as usize].next[end] = next,
-            }
-            if next != NONE {
-                self.edges[next as usize].previous[end] = previous;
-            }
+        match self.edge(index).staged {
+            true => self.unstage(index),
+            false => self.unlink(index),
         }
         self.free_edges.push(index);
         let delegation = self.edges[index as usize].delegation.take()?;
-        self.tagged -= usize::from(delegation.tags != DiscoveryTags::default());
         self.release(&delegation.subject);
         self.release(&delegation.object.role.clone().into());
         Some(delegation)
@@ -160,7 +176,73 @@ impl Graph {
         &self.edges[index as usize]
     }
 
+    fn make_edge(&mut self, mut delegation: Delegation) -> u32 {
+        let id = delegation.id();
+        delegation.share_names(|role| Some(self.roles.get_key_value(role)?.0));
+        let from = self.make_node(&delegation.subject);
+        let to = self.make_node(&delegation.object.role.clone().into());
+        let edge = Edge {
+            ends: [from, to],
+            next: [NONE; 2],
+            previous: [NONE; 2],
+            assign: delegation.object.assign,
+            tagged: delegation.tags != DiscoveryTags::default(),
+            revoked: false,
+            staged: false,
+            delegation: Some(delegation),
+        };
+        let index = place(&mut self.edges, &mut self.free_edges, edge);
+        self.ids.insert(&id.0, index);
+        index
+    }
+
+    fn link(&mut self, index: u32) {
+        let delegation = self.edge(index).delegation.as_ref();
+        let revoked = delegation.is_some_and(|it| self.find_revocation(it).is_some());
+        self.edges[index as usize].revoked = revoked;
+        self.tagged += usize::from(self.edge(index).tagged);
+        for end in [OUT, IN] {
+            let list = self.list_of(index, end);
+            let head = std::mem::replace(&mut list.head, index);
+            list.len += 1;
+            self.edges[index as usize].next[end] = head;
+            if head != NONE {
+                self.edges[head as usize].previous[end] = index;
+            }
+        }
+    }
+
+    fn unlink(&mut self, index: u32) {
+        self.tagged -= usize::from(self.edge(index).tagged);
+        for end in [OUT, IN] {
+            let edge = self.edge(index);
+            let (previous, next) = (edge.previous[end], edge.next[end]);
+            self.list_of(index, end).len -= 1;
+            match previous {
+                NONE => self.list_of(index, end).head = next,
+                _ => self.edges[previous as usize].next[end] = next,
+            }
+            if next != NONE {
+                self.edges[next as usize].previous[end] = previous;
+            }
+        }
+    }
+
+    fn unstage(&mut self, index: u32) {
+        let edge = &mut self.edges[index as usize];
+        edge.staged = false;
+        self.staged.len -= 1;
+        for node in edge.ends {
+            self.staged.uses[node as usize] -= 1;
+        }
+    }
+
     fn edge_of(&self, id: DelegationId) -> Option<u32> {
+        self.slot_of(id).filter(|it| !self.edge(*it).staged)
+    }
+
+    /// A staged edge too.
+    fn slot_of(&self, id: DelegationId) -> Option<u32> {
         let held = |index| self.edge(index).delegation.as_ref().map(Delegation::id);
         self.ids.find(&id.0, |index| held(index) == Some(id))
     }
@@ -185,7 +267,10 @@ impl Graph {
     }
 
     fn release(&mut self, subject: &Subject) {
-        let unused = |node: &u32| self.nodes[*node as usize].lists == UNUSED;
+        let unused = |node: &u32| {
+            let staged = self.staged.uses.get(*node as usize);
+            self.nodes[*node as usize].lists == UNUSED && staged.is_none_or(|it| *it == 0)
+        };
         if let Some(node) = self.node(subject).filter(unused) {
             self.free_nodes.push(node);
             match subject {
@@ -306,7 +391,10 @@ pub(super) struct Edge {
     next: [u32; 2],
     previous: [u32; 2],
     assign: bool,
+    tagged: bool,
     revoked: bool,
+    /// It has its nodes, and is in neither list.
+    staged: bool,
 }
 
 impl Edge {
@@ -318,6 +406,15 @@ impl Edge {
     pub(super) fn standing(&self) -> Option<&Delegation> {
         self.delegation.as_ref().filter(|_| !self.revoked)
     }
+}
+
+#[derive(Debug, Default)]
+struct Staged {
+    /// Every staged edge, and slots that have held one.
+    edges: Vec<u32>,
+    len: usize,
+    /// For each node, how many staged edges end at it.
+    uses: Vec<u32>,
 }
 
 #[derive(Debug)]

@@ -7,6 +7,7 @@ use super::{
     calls::Mirrored,
     error::{Error, Result},
     sql::{Row, Sql, params},
+    staging::Batches,
 };
 use crate::model::{Delegation, DelegationId, Fact};
 
@@ -27,6 +28,10 @@ pub(super) enum Change {
     Deleted(Mirrored, String),
     Pins,
     Everything,
+    /// An import has begun to stage its rows.
+    ImportBegun,
+    /// These batches have become part of the wallet.
+    Imported(Batches),
 }
 
 /// A place in the log. The random mark tells it from the same place in a restored database's log.

@@ -66,20 +66,20 @@ impl std::fmt::Display for State {
 /// These give revoked and expired delegations too.
 impl Snapshot {
     pub fn delegation(&self, id: DelegationId) -> Result<Option<Delegation>> {
-        const SQL: &str = "SELECT seq, body FROM delegations WHERE id = ?1";
+        const SQL: &str = "SELECT seq, body FROM held_delegations WHERE id = ?1";
         self.sql.first(SQL, params![&id.0], read)
     }
 
     /// Whether any has a discovery tag.
     pub fn has_tags(&self) -> Result<bool> {
-        const SQL: &str = "SELECT tagged FROM delegations WHERE tagged = 1 LIMIT 1";
+        const SQL: &str = "SELECT tagged FROM held_delegations WHERE tagged = 1 LIMIT 1";
         Ok(self.sql.first(SQL, &[], |_| Ok(()))?.is_some())
     }
 
     /// The first few, by id, whose ids begin with these hexadecimal digits.
     pub fn delegations_by_prefix(&self, digits: &str) -> Result<Vec<Delegation>> {
         const SQL: &str =
-            "SELECT seq, body FROM delegations WHERE id BETWEEN ?1 AND ?2 ORDER BY id LIMIT 8";
+            "SELECT seq, body FROM held_delegations WHERE id BETWEEN ?1 AND ?2 ORDER BY id LIMIT 8";
         let first = format!("{digits:0<64}").parse::<DelegationId>();
         match (first, format!("{digits:f<64}").parse::<DelegationId>()) {
             (Ok(first), Ok(last)) => self.sql.all(SQL, params![&first.0, &last.0], read),
@@ -106,7 +106,7 @@ impl Snapshot {
 
     /// Those that have `role` as their subject, or as their object with or without `'`.
     pub fn delegations_naming(&self, role: &Role) -> Result<Vec<Delegation>> {
-        const SQL: &str = "SELECT seq, body FROM delegations
+        const SQL: &str = "SELECT seq, body FROM held_delegations
             WHERE subject BETWEEN ?1 AND ?2 OR object BETWEEN ?1 AND ?2";
         let (plain, assign) = slot::both_of(role);
         let numbered = |row: &Row| Ok((row.int(0)?, read(row)?));
@@ -122,7 +122,7 @@ impl Snapshot {
         mut visit: impl FnMut(Delegation, Option<&Revocation>) -> Result<(), E>,
     ) -> Result<(), E> {
         const SQL: &str =
-            "SELECT seq, body FROM delegations WHERE seq > ?1 ORDER BY seq LIMIT 2000";
+            "SELECT seq, body FROM held_delegations WHERE seq > ?1 ORDER BY seq LIMIT 2000";
         let revocations = self.all_revocations()?;
         self.sql.scan(SQL, &[], |row| {
             let delegation = read(row)?;
@@ -137,7 +137,7 @@ impl Snapshot {
         key: Fingerprint,
         limit: i64,
     ) -> Result<Vec<Delegation>> {
-        const SQL: &str = "SELECT seq, body FROM delegations WHERE subject BETWEEN ?1 AND ?2
+        const SQL: &str = "SELECT seq, body FROM held_delegations WHERE subject BETWEEN ?1 AND ?2
             OR object BETWEEN ?1 AND ?2 OR third_party = ?3 LIMIT ?4";
         let (first, last) = slot::all_of(key);
         self.sql.all(SQL, params![&first, &last, &key, limit], read)
@@ -211,9 +211,15 @@ pub(super) struct Columns {
 }
 
 impl Columns {
+    /// It takes over a row that an import has only staged, and counts it as new.
     pub const INSERT: &str =
         "INSERT INTO delegations (id, subject, object, third_party, prune_after, tagged, body)
-        VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7) ON CONFLICT DO NOTHING";
+        VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)
+        ON CONFLICT (id) DO UPDATE SET batch = NULL, prune_after = excluded.prune_after
+        WHERE delegations.batch > (SELECT published FROM staging)";
+    pub const STAGE: &str = "INSERT INTO delegations
+        (id, subject, object, third_party, prune_after, tagged, body, batch)
+        VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8) ON CONFLICT DO NOTHING";
 
     pub fn of(delegation: &Delegation) -> Self {
         let issuer = &delegation.issuer;

@@ -1,6 +1,11 @@
 //! The wallet in memory, for a manager's decisions, kept in step by the change log.
 
-use std::{borrow::Cow, collections::BTreeSet, sync::OnceLock};
+use std::{
+    borrow::Cow,
+    collections::BTreeSet,
+    fs::File,
+    sync::{Arc, OnceLock},
+};
 
 use foldhash::{HashMap, HashSet};
 use jiff::Timestamp;
@@ -9,7 +14,9 @@ use parking_lot::{RwLock, RwLockWriteGuard};
 use super::{
     Calls, Record, Snapshot, Wallet,
     changes::{Change, Position},
-    error::Result,
+    error::{Error, Result},
+    follower::{self, Preloading},
+    preload::{Backlog, Preload},
     waiting::{BRIEF_WAIT, blocking},
 };
 use crate::{
@@ -22,10 +29,13 @@ use crate::{
 
 /// Every use asks the database for the head of the log, so a write that has returned, in any
 /// process, holds for it. If the database cannot be asked, the use fails.
-pub struct Mirror {
+pub struct Mirror(Arc<Shared>);
+
+struct Shared {
     wallet: Wallet,
     view: RwLock<View>,
     observer: Box<Observer>,
+    _announcement: Option<File>,
 }
 
 /// It is called while no one reads the view, and must not use the mirror.
@@ -49,6 +59,7 @@ pub struct View {
     /// Nothing while a load is unfinished.
     position: Option<Position>,
     graph: Graph,
+    preload: Preload,
     /// As they are stored: a call's lasts until the hard cap.
     facts: Facts,
     leased_facts: OnceLock<Facts>,
@@ -73,29 +84,56 @@ impl Mirror {
         observer: impl Fn(Seen<'_>) + Send + Sync + 'static,
     ) -> Result<Self> {
         let mut view = View::default();
-        view.catch_up(wallet, &observer)?;
-        Ok(Self {
+        let announcement = wallet.0.backend.announce_mirror();
+        let announcement = announcement.map_err(|cause| Error::Database {
+            place: wallet.to_string(),
+            cause: cause.to_string(),
+        })?;
+        wallet.read(|it| view.catch_up(it, &observer))?;
+        let shared = Arc::new(Shared {
             wallet: wallet.clone(),
             view: RwLock::new(view),
             observer: Box::new(observer),
-        })
+            _announcement: announcement,
+        });
+        follower::start(Arc::downgrade(&shared))?;
+        Ok(Self(shared))
     }
 
     /// Brings the view up to date and lends it. `work` must not use this mirror again, nor write.
     pub fn read<T>(&self, work: impl FnOnce(&View) -> T) -> Result<T> {
-        let head = Some(self.wallet.head()?);
-        let mut view =
-            (self.view.try_read_for(BRIEF_WAIT)).unwrap_or_else(|| blocking(|| self.view.read()));
+        let head = Some(self.0.wallet.head()?);
+        let mut view = (self.0.view.try_read_for(BRIEF_WAIT))
+            .unwrap_or_else(|| blocking(|| self.0.view.read()));
         if view.position != head {
             drop(view);
-            let mut stale = (self.view.try_write_for(BRIEF_WAIT))
-                .unwrap_or_else(|| blocking(|| self.view.write()));
+            let mut stale = (self.0.view.try_write_for(BRIEF_WAIT))
+                .unwrap_or_else(|| blocking(|| self.0.view.write()));
             if stale.position != head {
-                stale.catch_up(&self.wallet, &*self.observer)?;
+                self.0
+                    .wallet
+                    .read(|it| stale.catch_up(it, &*self.0.observer))?;
             }
             view = RwLockWriteGuard::downgrade(stale);
         }
         Ok(work(&view))
+    }
+}
+
+impl Preloading for Shared {
+    fn wallet(&self) -> &Wallet {
+        &self.wallet
+    }
+
+    fn preload(&self) -> Result<Backlog> {
+        let mut view = self.view.write();
+        let backlog = self.wallet.read(|snapshot| {
+            view.catch_up(snapshot, &*self.observer)?;
+            let View { preload, graph, .. } = &mut *view;
+            preload.step(graph, snapshot)
+        });
+        RwLockWriteGuard::unlock_fair(view);
+        backlog
     }
 }
 
@@ -156,29 +194,27 @@ impl View {
         changed_at.copied().unwrap_or(self.loaded_at)
     }
 
-    fn catch_up(&mut self, wallet: &Wallet, observer: &Observer) -> Result<()> {
-        wallet.read(|snapshot| {
-            let head = Position::head(&snapshot.sql)?;
-            let changes = match self.position {
-                Some(position) if position == head => return Ok(()),
-                Some(position) => snapshot.changes_since(position)?,
-                None => None,
-            };
-            self.position = None;
-            self.generation += 1;
-            self.leased_facts.take();
-            let pins_changed = match changes {
-                Some(changes) => self.apply(changes, snapshot, observer)?,
-                None => self.load(snapshot).map(|()| true)?,
-            };
-            if pins_changed {
-                observer(Seen::Everything);
-                self.names = snapshot.named_keys()?.into_iter().collect();
-                self.revoked_keys = snapshot.revoked_keys()?;
-            }
-            self.position = Some(head);
-            Ok(())
-        })
+    fn catch_up(&mut self, snapshot: &Snapshot, observer: &Observer) -> Result<()> {
+        let head = Position::head(&snapshot.sql)?;
+        let changes = match self.position {
+            Some(position) if position == head => return Ok(()),
+            Some(position) => snapshot.changes_since(position)?,
+            None => None,
+        };
+        self.position = None;
+        self.generation += 1;
+        self.leased_facts.take();
+        let pins_changed = match changes {
+            Some(changes) => self.apply(changes, snapshot, observer)?,
+            None => self.load(snapshot).map(|()| true)?,
+        };
+        if pins_changed {
+            observer(Seen::Everything);
+            self.names = snapshot.named_keys()?.into_iter().collect();
+            self.revoked_keys = snapshot.revoked_keys()?;
+        }
+        self.position = Some(head);
+        Ok(())
     }
 
     /// Says whether a pin has changed, or a key has been revoked.
@@ -212,6 +248,13 @@ impl View {
                 }
                 Change::Put(kind, key) => drop(stored.insert((kind, key), true)),
                 Change::Deleted(kind, key) => drop(stored.insert((kind, key), false)),
+                Change::ImportBegun => {}
+                Change::Imported(batches) => {
+                    observer(Seen::Everything);
+                    let published = self.preload.publish(batches, &mut self.graph, snapshot)?;
+                    self.revoked_keys.extend(published.revoked_keys);
+                    self.starts.extend(published.starts);
+                }
                 Change::Pins | Change::Everything => pins_changed = true,
             }
         }

@@ -63,7 +63,7 @@ impl Snapshot {
     }
 
     fn only_key(&self, key: Fingerprint) -> Result<Option<Entity>> {
-        const SQL: &str = "SELECT entity, name FROM mentions WHERE fingerprint = ?1";
+        const SQL: &str = "SELECT entity, name FROM held_mentions WHERE fingerprint = ?1";
         let mut seen = self.pins_under(key)?;
         let own = self.own.as_ref();
         seen.extend(own.and_then(|own| own.by_fingerprint(&hex::encode(key))));
@@ -134,12 +134,23 @@ impl Transaction {
     /// Lets keys that no index shows be found by their fingerprints.
     pub(super) fn mention<'a>(&mut self, keys: impl IntoIterator<Item = &'a Entity>) -> Result<()> {
         const SQL: &str = "INSERT INTO mentions (fingerprint, entity, name) VALUES (?1, ?2, ?3)
-            ON CONFLICT DO NOTHING";
+            ON CONFLICT (fingerprint, entity) DO UPDATE SET batch = NULL, name = excluded.name
+            WHERE mentions.batch > (SELECT published FROM staging)";
         for Entity { id, name } in keys {
             let key = slot::fingerprint(*id);
             (self.sql).execute(SQL, params![&key, id.as_bytes(), name.as_str()])?;
         }
         Ok(())
+    }
+
+    pub(super) fn stage_mentions(&mut self, keys: &[Entity], batch: i64) -> Result<()> {
+        const SQL: &str = "INSERT INTO mentions (fingerprint, entity, name, batch)
+            VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO NOTHING";
+        let fingerprints: Vec<_> = keys.iter().map(|it| slot::fingerprint(it.id)).collect();
+        let rows = keys.iter().zip(&fingerprints);
+        let rows =
+            rows.map(|(it, key)| params![key, it.id.as_bytes(), it.name.as_str(), batch].to_vec());
+        self.sql.execute_each(SQL, &Vec::from_iter(rows)).map(drop)
     }
 
     fn check_name(&self, entity: &Entity) -> Result<()> {

@@ -34,7 +34,7 @@ impl Transaction {
     /// a time some way behind the present.
     pub fn prune(&mut self, now: Timestamp) -> Result<Pruned> {
         const DELEGATIONS: &str =
-            "SELECT seq, body FROM delegations WHERE prune_after <= ?1 LIMIT ?2";
+            "SELECT seq, body FROM held_delegations WHERE prune_after <= ?1 LIMIT ?2";
         const REVOCATIONS: &str =
             "SELECT seq, body FROM revocations WHERE prune_after <= ?1 LIMIT ?2";
         let mut pruned = Pruned {
@@ -45,7 +45,7 @@ impl Transaction {
             ..Pruned::default()
         };
         let due = (self.sql).all(DELEGATIONS, params![now, PASS], delegations::read)?;
-        pruned.more = due.len() as i64 == PASS;
+        pruned.more = self.prune_staging(now)? || due.len() as i64 == PASS;
         for delegation in &due {
             self.forget(delegation, now, &mut pruned)?;
         }
@@ -80,8 +80,10 @@ impl Transaction {
     /// Drops a delegation. If it has expired, its revocations have nothing left to guard against,
     /// and neither has that of a session role once no delegation names the role.
     fn forget(&mut self, old: &Delegation, now: Timestamp, pruned: &mut Pruned) -> Result<()> {
-        const OF_IT: &str = "DELETE FROM revocations WHERE target = ?1";
+        const OF_IT: &str = "DELETE FROM revocations WHERE target = ?1
+            AND COALESCE(batch, 0) <= (SELECT published FROM staging)";
         const OF_ROLE: &str = "DELETE FROM revocations WHERE target = ?1 AND prune_after IS NULL
+            AND COALESCE(batch, 0) <= (SELECT published FROM staging)
             AND NOT EXISTS (SELECT 1 FROM delegations WHERE subject BETWEEN ?2 AND ?3)
             AND NOT EXISTS (SELECT 1 FROM delegations WHERE object BETWEEN ?2 AND ?3)";
         pruned.delegations += self.drop_delegation(old.id())?;

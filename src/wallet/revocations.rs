@@ -1,15 +1,18 @@
 //! Revocations. No delegation is marked: each is judged against them when it is read, so the order
 //! of arrival never matters.
 
+use std::sync::LazyLock;
+
 use foldhash::{HashMap, HashSet};
 use jiff::Timestamp;
 
 use super::{
     Added, Snapshot, Transaction,
     changes::{Change, MAX_CHANGES},
+    delegations,
     error::{Error, Result},
     slot,
-    sql::{Param, Row, params},
+    sql::{Param, Row, any_of, params},
 };
 use crate::{
     format::Notation,
@@ -20,12 +23,12 @@ impl Snapshot {
     /// A revocation of this delegation by someone with the right. The delegation need not be stored.
     pub fn revocation_of(&self, delegation: &Delegation) -> Result<Option<Revocation>> {
         // Six lookups: for `IN`, SQLite would first build a table of the list.
-        const SQL: &str = "SELECT seq, body FROM revocations WHERE target = ?1
-            UNION ALL SELECT seq, body FROM revocations WHERE target = ?2
-            UNION ALL SELECT seq, body FROM revocations WHERE target = ?3
-            UNION ALL SELECT seq, body FROM revocations WHERE target = ?4
-            UNION ALL SELECT seq, body FROM revocations WHERE target = ?5
-            UNION ALL SELECT seq, body FROM revocations WHERE target = ?6";
+        const SQL: &str = "SELECT seq, body FROM held_revocations WHERE target = ?1
+            UNION ALL SELECT seq, body FROM held_revocations WHERE target = ?2
+            UNION ALL SELECT seq, body FROM held_revocations WHERE target = ?3
+            UNION ALL SELECT seq, body FROM held_revocations WHERE target = ?4
+            UNION ALL SELECT seq, body FROM held_revocations WHERE target = ?5
+            UNION ALL SELECT seq, body FROM held_revocations WHERE target = ?6";
         let targets = slot::targets_for(delegation);
         let found = (self.sql).all(SQL, &targets.each_ref().map(Param::from), read)?;
         Ok(found.into_iter().find(|it| it.revokes(delegation)))
@@ -62,7 +65,7 @@ impl Snapshot {
     }
 
     pub(super) fn revoked_keys(&self) -> Result<HashSet<(EntityId, EntityId)>> {
-        const SQL: &str = "SELECT seq, body FROM revocations
+        const SQL: &str = "SELECT seq, body FROM held_revocations
             WHERE seq > ?1 AND prune_after IS NULL ORDER BY seq LIMIT 2000";
         let mut keys = HashSet::default();
         self.sql.scan(SQL, &[], |row| {
@@ -76,33 +79,55 @@ impl Snapshot {
     }
 
     pub(super) fn all_revocations(&self) -> Result<Revocations> {
-        let mut all = HashMap::<_, Vec<_>>::default();
-        self.sql.scan(EVERY, &[], |row| {
-            let revocation = read(row)?;
-            let same_target = all.entry(slot::of_target(&revocation)).or_default();
-            same_target.reserve_exact(1);
-            same_target.push(revocation);
-            Ok(())
-        })?;
-        Ok(Revocations(all))
+        let mut all = Revocations::default();
+        self.sql
+            .scan(EVERY, &[], |row| read(row).map(|it| all.insert(it)))?;
+        Ok(all)
     }
 
-    /// The stored delegations that it revokes, or nothing if they are too many to list.
+    /// All that could revoke any of these delegations.
+    pub(super) fn revocations_of(&self, delegations: &[Delegation]) -> Result<Revocations> {
+        const ANY: &str = "SELECT target FROM revocations ORDER BY target LIMIT 1";
+        static FILED: LazyLock<String> =
+            LazyLock::new(|| any_of("SELECT seq, body FROM held_revocations WHERE target"));
+        let mut all = Revocations::default();
+        if self.sql.first(ANY, &[], |_| Ok(()))?.is_some() {
+            let targets: HashSet<_> = delegations.iter().flat_map(slot::targets_for).collect();
+            let found = self.sql.all_of(&FILED, &Vec::from_iter(targets), read)?;
+            found.into_iter().for_each(|it| all.insert(it));
+        }
+        Ok(all)
+    }
+
+    /// The stored delegations that it revokes, or nothing if they are too many to list. Those that
+    /// an import has staged are among them, since a mirror may have read them already.
     pub(super) fn revoked_by(&self, revocation: &Revocation) -> Result<Option<Vec<Delegation>>> {
+        const ONE: &str = "SELECT seq, body FROM delegations WHERE id = ?1";
+        const OF_ROLE: &str = "SELECT seq, body FROM delegations
+            WHERE subject BETWEEN ?1 AND ?2 OR object BETWEEN ?1 AND ?2";
+        const OF_KEY: &str = "SELECT seq, body FROM delegations WHERE subject BETWEEN ?1 AND ?2
+            OR object BETWEEN ?1 AND ?2 OR third_party = ?3 LIMIT ?4";
+        let numbered = |row: &Row| Ok((row.int(0)?, delegations::read(row)?));
         let mut found = match revocation.target() {
-            Target::Delegation(id) => self.delegation(*id)?.into_iter().collect(),
+            Target::Delegation(id) => self.sql.all(ONE, params![&id.0], numbered)?,
             Target::Role(name) => {
-                self.delegations_naming(&Role::new(revocation.revoker().clone(), name.clone()))?
+                let role = Role::new(revocation.revoker().clone(), name.clone());
+                let (plain, assign) = slot::both_of(&role);
+                self.sql.all(OF_ROLE, params![&plain, &assign], numbered)?
             }
             Target::Key(key) => {
                 let key = slot::fingerprint(key.id);
-                let found = self.delegations_involving(key, MAX_CHANGES as i64)?;
+                let (first, last) = slot::all_of(key);
+                let params = params![&first, &last, &key, MAX_CHANGES as i64];
+                let found = self.sql.all(OF_KEY, params, numbered)?;
                 if found.len() == MAX_CHANGES {
                     return Ok(None);
                 }
                 found
             }
         };
+        found.sort_by_key(|(seq, _)| *seq);
+        let mut found: Vec<_> = found.into_iter().map(|(_, it)| it).collect();
         found.retain(|it| revocation.revokes(it));
         Ok(Some(found))
     }
@@ -112,11 +137,8 @@ impl Snapshot {
             return Ok(());
         };
         match self.delegation(id)? {
-            Some(delegation) if !revocation.revokes(&delegation) => Err(Error::NoRight {
-                revoker: revocation.revoker().clone(),
-                id,
-            }),
-            _ => Ok(()),
+            Some(delegation) => has_right(revocation, &delegation),
+            None => Ok(()),
         }
     }
 }
@@ -127,8 +149,10 @@ impl Transaction {
         revocation: &Revocation,
         until: Option<Timestamp>,
     ) -> Result<Added> {
+        // It takes over a row that an import has only staged, and counts it as new.
         const INSERT: &str = "INSERT INTO revocations (target, revoker, prune_after, body)
-            VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO NOTHING";
+            VALUES (?1, ?2, ?3, ?4) ON CONFLICT (target, revoker) DO UPDATE SET batch = NULL
+            WHERE revocations.batch > (SELECT published FROM staging)";
         const EXTEND: &str = "UPDATE revocations SET prune_after = ?3
             WHERE target = ?1 AND revoker = ?2 AND prune_after < ?3";
         self.check_right(revocation)?;
@@ -137,8 +161,6 @@ impl Transaction {
         let body = revocation.to_bytes();
         let row = params![&target, revoker.as_bytes(), until, &body[..]];
         if self.sql.execute(INSERT, row)? == 0 {
-            const FOR_EVER: &str =
-                "UPDATE revocations SET prune_after = NULL WHERE target = ?1 AND revoker = ?2";
             match until {
                 Some(_) => self.sql.execute(EXTEND, &row[..3])?,
                 None => self.sql.execute(FOR_EVER, &row[..2])?,
@@ -157,12 +179,55 @@ impl Transaction {
         }
         Ok(Added::New)
     }
+
+    /// Stores an import's revocations unseen, after its delegations, and counts those that are new.
+    pub(super) fn stage_revocations(&mut self, all: &[Revocation], batch: i64) -> Result<u64> {
+        const INSERT: &str = "INSERT INTO revocations (target, revoker, body, batch)
+            VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO NOTHING";
+        static AIMED_AT: LazyLock<String> =
+            LazyLock::new(|| any_of("SELECT seq, body FROM delegations WHERE id"));
+        let targets: Vec<_> = all.iter().map(slot::of_target).collect();
+        let aimed_at = (self.sql).all_of(&AIMED_AT, &targets, delegations::read)?;
+        let aimed_at: HashMap<_, _> = aimed_at.iter().map(|it| (it.id().0, it)).collect();
+        let bodies: Vec<_> = all.iter().map(Revocation::to_bytes).collect();
+        let mut rows = Vec::new();
+        for ((revocation, target), body) in all.iter().zip(&targets).zip(&bodies) {
+            if let Some(delegation) = aimed_at.get(target) {
+                has_right(revocation, delegation)?;
+            }
+            let revoker = revocation.revoker().id.as_bytes();
+            rows.push(params![target, revoker, &body[..], batch].to_vec());
+        }
+        let new = self.sql.execute_each(INSERT, &rows)?;
+        if new < rows.len() as u64 {
+            rows.iter_mut().for_each(|row| row.truncate(2));
+            self.sql.execute_each(FOR_EVER, &rows)?;
+        }
+        Ok(new)
+    }
 }
 
-/// Every revocation, in memory, for a pass over every delegation.
+fn has_right(revocation: &Revocation, delegation: &Delegation) -> Result<()> {
+    match revocation.revokes(delegation) {
+        true => Ok(()),
+        false => Err(Error::NoRight {
+            revoker: revocation.revoker().clone(),
+            id: delegation.id(),
+        }),
+    }
+}
+
+/// Revocations in memory, for a pass over many delegations.
+#[derive(Default)]
 pub(super) struct Revocations(HashMap<[u8; 32], Vec<Revocation>>);
 
 impl Revocations {
+    fn insert(&mut self, revocation: Revocation) {
+        let same_target = self.0.entry(slot::of_target(&revocation)).or_default();
+        same_target.reserve_exact(1);
+        same_target.push(revocation);
+    }
+
     pub fn of(&self, delegation: &Delegation) -> Option<&Revocation> {
         if self.0.is_empty() {
             return None;
@@ -173,7 +238,9 @@ impl Revocations {
     }
 }
 
-const EVERY: &str = "SELECT seq, body FROM revocations WHERE seq > ?1 ORDER BY seq LIMIT 2000";
+const FOR_EVER: &str = "UPDATE revocations SET prune_after = NULL
+    WHERE target = ?1 AND revoker = ?2 AND prune_after IS NOT NULL";
+const EVERY: &str = "SELECT seq, body FROM held_revocations WHERE seq > ?1 ORDER BY seq LIMIT 2000";
 
 /// Reads a row of `seq, body`.
 pub(super) fn read(row: &Row) -> Result<Revocation> {

@@ -27,11 +27,12 @@ impl Source for Snapshot {
 
 impl Snapshot {
     pub(super) fn look_up(&self, lookup: Lookup<'_>, limit: usize) -> Result<Vec<Delegation>> {
-        const FROM: &str = "SELECT seq, body FROM delegations WHERE subject = ?2
+        const FROM: &str = "SELECT seq, body FROM held_delegations WHERE subject = ?2
             ORDER BY object DESC, seq DESC LIMIT ?1";
         const TO: &str =
-            "SELECT seq, body FROM delegations WHERE object = ?2 ORDER BY seq DESC LIMIT ?1";
-        const BETWEEN: &str = "SELECT seq, body FROM delegations WHERE subject = ?2 AND object = ?3
+            "SELECT seq, body FROM held_delegations WHERE object = ?2 ORDER BY seq DESC LIMIT ?1";
+        const BETWEEN: &str =
+            "SELECT seq, body FROM held_delegations WHERE subject = ?2 AND object = ?3
             ORDER BY seq DESC LIMIT ?1";
         let (sql, slots) = match lookup {
             Lookup::RolesOf(subject) => (FROM, vec![slot::of_subject(subject, false)]),

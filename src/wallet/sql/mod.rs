@@ -10,7 +10,7 @@ mod wal_index;
 
 use std::{
     cell::{Cell, RefCell},
-    fmt,
+    fmt, fs, io,
     sync::Arc,
     time::Duration,
 };
@@ -29,10 +29,34 @@ use super::{
 /// How long a write waits for the writers before it.
 pub(super) const LOCK_WAIT: Duration = Duration::from_secs(120);
 
+/// How many values a statement from [`any_of`] looks for.
+const ANY_OF: usize = 256;
+
+/// Completes a query that ends in a column, for [`Sql::all_of`].
+pub(super) fn any_of(query: &str) -> String {
+    let places: Vec<_> = (1..=ANY_OF).map(|place| format!("?{place}")).collect();
+    format!("{query} IN ({})", places.join(", "))
+}
+
 /// Where a wallet is kept. Its `Display` holds no password.
 pub(super) trait Backend: fmt::Display + Send + Sync {
     /// Connects to a wallet of our version.
     fn connect(&self, opening: Opening) -> Result<Box<dyn Connection>, Fault>;
+
+    /// Shows every process that the wallet has a mirror, for as long as the result is kept.
+    fn announce_mirror(&self) -> io::Result<Option<fs::File>> {
+        Ok(None)
+    }
+
+    /// False only if no process has a mirror, so that a long write holds up no manager.
+    fn may_be_mirrored(&self) -> bool {
+        true
+    }
+
+    /// How long a writer must leave the lock alone for a waiting one to get it.
+    fn gap_for_writers(&self) -> Duration {
+        Duration::ZERO
+    }
 }
 
 pub(super) trait Connection: Send {
@@ -161,6 +185,21 @@ impl Sql {
     ) -> Result<Vec<T>> {
         let rows = self.attempt(|it| it.query(sql, params))?;
         rows.iter().map(read).collect()
+    }
+
+    /// Runs a query from [`any_of`] for all these values.
+    pub fn all_of<T>(
+        &self,
+        sql: &'static str,
+        values: &[[u8; 32]],
+        mut read: impl FnMut(&Row) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        let mut found = Vec::new();
+        for some in values.chunks(ANY_OF) {
+            let params: Vec<_> = some.iter().cycle().take(ANY_OF).map(Param::from).collect();
+            found.extend(self.all(sql, &params, &mut read)?);
+        }
+        Ok(found)
     }
 
     pub fn first<T>(

@@ -2,8 +2,8 @@
 
 use std::{
     cell::{Cell, OnceCell},
-    fmt, fs,
-    os::unix::fs::{MetadataExt, PermissionsExt},
+    fmt, fs, io,
+    os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt},
     path::PathBuf,
     thread,
     time::Duration,
@@ -41,6 +41,13 @@ const WORDS: schema::Words = [
 ];
 
 pub struct File(pub PathBuf);
+
+impl File {
+    /// An empty file, on which each mirror holds a shared lock.
+    fn mirrors(&self) -> PathBuf {
+        self.0.with_extension("db-mirrors")
+    }
+}
 
 impl fmt::Display for File {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -83,6 +90,27 @@ impl Backend for File {
         };
         migrate::run(&open, opening)?;
         Ok(Box::new(open))
+    }
+
+    fn announce_mirror(&self) -> io::Result<Option<fs::File>> {
+        let mut options = fs::File::options();
+        let file = options
+            .append(true)
+            .create(true)
+            .mode(0o600)
+            .open(self.mirrors())?;
+        file.lock_shared().map(|()| Some(file))
+    }
+
+    fn may_be_mirrored(&self) -> bool {
+        match fs::File::open(self.mirrors()) {
+            Ok(file) => file.try_lock().is_err(),
+            Err(error) => error.kind() != io::ErrorKind::NotFound,
+        }
+    }
+
+    fn gap_for_writers(&self) -> Duration {
+        RETRY * 8
     }
 }
 
@@ -212,8 +240,8 @@ impl From<rusqlite::Error> for Fault {
     }
 }
 
-impl From<std::io::Error> for Fault {
-    fn from(error: std::io::Error) -> Self {
+impl From<io::Error> for Fault {
+    fn from(error: io::Error) -> Self {
         Self::Cause(error.to_string())
     }
 }

@@ -1,5 +1,8 @@
-//! Imports of any size. Verified statements are staged in a nameless file, with no lock held,
-//! and then stored in one write.
+//! Imports of any size. Verified statements are spooled to a nameless file, with no lock held.
+//! They are then stored in one write, or in many short ones where that would hold up a manager.
+
+mod batch;
+mod turns;
 
 use std::{
     io::{self, BufReader, BufWriter, Read, Seek, Write},
@@ -12,22 +15,22 @@ use std::{
 use jiff::Timestamp;
 use tempfile::SpooledTempFile;
 
+use self::{batch::Batch, turns::Turns};
 use super::{
     Added, Snapshot, Transaction, Wallet,
     audit::Event,
     changes::{Change, MAX_CHANGES},
-    delegations::{self, Columns},
     error::{Error, Result},
     sql::Mode,
 };
 use crate::{
     format::Notation,
-    model::{Delegation, DelegationId, Entity, Revocation, Statement},
+    model::{Delegation, DelegationId, Revocation, Statement},
 };
 
-/// Rows that are sent to the database together.
-const BATCH: usize = 1_024;
-const BATCHES_AHEAD: usize = 4;
+/// An import of no more statements holds the lock too briefly to delay a manager.
+const MAX_IN_ONE_TURN: usize = 250;
+const BATCHES_AHEAD: usize = 8;
 /// A smaller import never touches the disk before its write.
 const MAX_BYTES_IN_MEMORY: usize = 4 << 20;
 /// An import of more statements has one audit record for them all.
@@ -36,7 +39,7 @@ const MAX_AUDITED_SINGLY: usize = 100;
 /// Statements on their way into a wallet. Dropping it stores none of them.
 pub struct Import {
     wallet: Wallet,
-    stage: BufWriter<SpooledTempFile>,
+    spool: BufWriter<SpooledTempFile>,
     dir: PathBuf,
     delegations: usize,
     revocations: usize,
@@ -60,7 +63,7 @@ impl Import {
         let file = tempfile::spooled_tempfile_in(MAX_BYTES_IN_MEMORY, &dir);
         Self {
             wallet: wallet.clone(),
-            stage: BufWriter::with_capacity(1 << 16, file),
+            spool: BufWriter::with_capacity(1 << 16, file),
             dir,
             delegations: 0,
             revocations: 0,
@@ -74,13 +77,71 @@ impl Import {
         };
         *count += 1;
         let parts = [&[kind][..], &bytes.len().to_ne_bytes(), &bytes];
-        let written = parts.iter().try_for_each(|it| self.stage.write_all(it));
+        let written = parts.iter().try_for_each(|it| self.spool.write_all(it));
         written.map_err(|cause| self.staging(&cause))
     }
 
     /// Stores all of it or none, and records that `who` did so. Delegations go in first, so a
     /// revocation with no right is refused wherever it stands.
     pub fn commit(mut self, who: &str, now: Timestamp) -> Result<Imported> {
+        let is_large = self.delegations + self.revocations > MAX_IN_ONE_TURN;
+        let backend = self.wallet.0.backend.clone();
+        let takes_turns = || is_large && backend.may_be_mirrored();
+        let (new, revoked) = match takes_turns() {
+            true => self.store_in_turns(who, now),
+            false => match self.store_at_once(who, now) {
+                // It has made way for a manager that started meanwhile.
+                Err(Error::Abandoned(_)) if takes_turns() => self.store_in_turns(who, now),
+                stored => stored,
+            },
+        }?;
+        Ok(Imported {
+            new,
+            revoked,
+            import: self,
+        })
+    }
+
+    fn store_in_turns(&mut self, who: &str, now: Timestamp) -> Result<(u64, Vec<DelegationId>)> {
+        let (wallet, revoked) = (self.wallet.clone(), self.already_revoked()?);
+        let mut turns = Turns::begin(&wallet)?;
+        let staged = self.with_batches(&[DELEGATION, REVOCATION], |it| turns.stage(it));
+        let published = staged.and_then(|new| {
+            let summary = self.summary(who, now, new);
+            turns.publish(|transaction| match new {
+                0 => Ok(()),
+                _ => transaction.audit(&summary).map(drop),
+            })?;
+            Ok((new, revoked))
+        });
+        if published.is_err() {
+            // What cannot be deleted now stays unseen until it is pruned.
+            drop(turns.give_up());
+        }
+        published
+    }
+
+    fn already_revoked(&mut self) -> Result<Vec<DelegationId>> {
+        let (mut given, mut revoked) = (Vec::new(), Vec::new());
+        if self.delegations <= MAX_CHANGES {
+            self.replay(&[DELEGATION], |statement| {
+                if let Statement::Delegation(it) = statement {
+                    given.push(it);
+                }
+                Ok::<_, Error>(())
+            })?;
+            let held = self.wallet.read(|it| it.revocations_of(&given))?;
+            revoked.extend(
+                given
+                    .iter()
+                    .filter(|it| held.of(it).is_some())
+                    .map(Delegation::id),
+            );
+        }
+        Ok(revoked)
+    }
+
+    fn store_at_once(&mut self, who: &str, now: Timestamp) -> Result<(u64, Vec<DelegationId>)> {
         let bulk = self.delegations > MAX_CHANGES;
         let singly = self.delegations + self.revocations <= MAX_AUDITED_SINGLY;
         let mut tally = Tally {
@@ -103,11 +164,7 @@ impl Import {
             }
             Ok(())
         })?;
-        Ok(Imported {
-            new: tally.new,
-            revoked: tally.revoked,
-            import: self,
-        })
+        Ok((tally.new, tally.revoked))
     }
 
     fn store_in_bulk(&mut self, transaction: &mut Transaction) -> Result<u64> {
@@ -118,15 +175,12 @@ impl Import {
         if reindex {
             transaction.sql.keep_lookups(false)?;
         }
-        let new = thread::scope(|scope| {
-            let (ready, batches) = mpsc::sync_channel(BATCHES_AHEAD);
-            let reader = thread::Builder::new().spawn_scoped(scope, || self.read_batches(ready));
-            let reader = reader.map_err(|cause| Error::Abandoned(cause.to_string()))?;
-            let new = batches.into_iter().map(|it| it.store(transaction));
-            let new = new.sum::<Result<u64>>()?;
-            let read = reader.join().unwrap_or_else(|panic| resume_unwind(panic));
-            read.map(|()| new)
-        })?;
+        let backend = self.wallet.0.backend.clone();
+        let store = |batch: Batch| match backend.may_be_mirrored() {
+            true => Err(Error::Abandoned("a manager has started".into())),
+            false => batch.store_delegations(transaction),
+        };
+        let new = self.with_batches(&[DELEGATION], |it| it.map(store).sum())?;
         if reindex {
             transaction.sql.keep_lookups(true)?;
         }
@@ -136,23 +190,38 @@ impl Import {
         Ok(new)
     }
 
-    /// Works out the rows on one core while another stores them.
-    fn read_batches(&mut self, ready: mpsc::SyncSender<Batch>) -> Result<()> {
+    /// Works out the rows on one core while another stores them, all of one kind before the next.
+    fn with_batches(
+        &mut self,
+        kinds: &[u8],
+        store: impl FnOnce(mpsc::IntoIter<Batch>) -> Result<u64>,
+    ) -> Result<u64> {
+        thread::scope(|scope| {
+            let (ready, batches) = mpsc::sync_channel(BATCHES_AHEAD);
+            let read = || self.read_batches(kinds, ready);
+            let reader = thread::Builder::new().spawn_scoped(scope, read);
+            let reader = reader.map_err(|cause| Error::Abandoned(cause.to_string()))?;
+            let new = store(batches.into_iter())?;
+            let read = reader.join().unwrap_or_else(|panic| resume_unwind(panic));
+            read.map(|()| new)
+        })
+    }
+
+    fn read_batches(&mut self, kinds: &[u8], ready: mpsc::SyncSender<Batch>) -> Result<()> {
         let send = |batch: &mut Batch| {
             let sent = ready.send(std::mem::take(batch));
             sent.map_err(|cause| Error::Abandoned(cause.to_string()))
         };
         let mut batch = Batch::default();
-        self.replay(&[DELEGATION], |statement| {
-            if let Statement::Delegation(it) = statement {
-                batch.keys.extend(delegations::unindexed_keys(&it).cloned());
-                batch.rows.push(Columns::of(&it));
-            }
-            match batch.rows.len() {
-                BATCH => send(&mut batch),
-                _ => Ok(()),
-            }
-        })?;
+        for kind in kinds {
+            self.replay(&[*kind], |statement| {
+                batch.push(statement);
+                match batch.is_full() {
+                    true => send(&mut batch),
+                    false => Ok(()),
+                }
+            })?;
+        }
         send(&mut batch)
     }
 
@@ -171,8 +240,8 @@ impl Import {
         kinds: &[u8],
         mut visit: impl FnMut(Statement) -> Result<(), E>,
     ) -> Result<(), E> {
-        self.stage.rewind().map_err(|cause| self.staging(&cause))?;
-        let mut input = BufReader::with_capacity(1 << 16, self.stage.get_mut());
+        self.spool.rewind().map_err(|cause| self.staging(&cause))?;
+        let mut input = BufReader::with_capacity(1 << 16, self.spool.get_mut());
         let mut bytes = Vec::new();
         for _ in 0..self.delegations + self.revocations {
             let kind = match read_frame(&mut input, &mut bytes) {
@@ -220,22 +289,6 @@ fn read_frame(input: &mut impl Read, bytes: &mut Vec<u8>) -> io::Result<u8> {
     Ok(kind[0])
 }
 
-#[derive(Default)]
-struct Batch {
-    rows: Vec<Columns>,
-    /// Those that the rows mention and no column holds.
-    keys: Vec<Entity>,
-}
-
-impl Batch {
-    /// Gives the number of rows that are new.
-    fn store(self, transaction: &mut Transaction) -> Result<u64> {
-        transaction.mention(self.keys.iter())?;
-        let rows: Vec<_> = self.rows.iter().map(Columns::params).collect();
-        transaction.sql.execute_each(Columns::INSERT, &rows)
-    }
-}
-
 struct Tally<'a> {
     /// Who and when, if each statement gets an audit record.
     audit_as: Option<(&'a str, Timestamp)>,
@@ -265,13 +318,12 @@ fn describe(wallet: &Snapshot, statement: &Statement, who: &str, now: Timestamp)
         Statement::Delegation(it) => ("add", it.notation(wallet), &it.issuer, vec![it.id()]),
         Statement::Revocation(it) => {
             let revoked = wallet.revoked_by(it)?.into_iter().flatten();
-            let ids = revoked.take(MAX_AUDITED_SINGLY).map(|it| it.id());
-            (
-                "revoke",
-                wallet.describe_target(it)?,
-                it.revoker(),
-                ids.collect(),
-            )
+            let mut ids = Vec::new();
+            for id in revoked.take(MAX_AUDITED_SINGLY).map(|it| it.id()) {
+                // One that an import has only staged may never be part of the wallet.
+                ids.extend(wallet.delegation(id)?.map(|_| id));
+            }
+            ("revoke", wallet.describe_target(it)?, it.revoker(), ids)
         }
     };
     let mut event = Event::new(now, kind, who, what);
