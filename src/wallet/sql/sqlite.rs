@@ -25,6 +25,8 @@ use crate::wallet::waiting::blocking;
 /// A waiting writer looks this often, so that it finds the gaps between a busy manager's commits.
 const RETRY: Duration = Duration::from_millis(2);
 const RETRIES: u128 = LOCK_WAIT.as_millis() / RETRY.as_millis();
+/// A checkpoint stops short of what is being read or written, so it may take a few.
+const CHECKPOINTS: usize = 8;
 const CACHED_STATEMENTS: usize = 96;
 /// Every commit empties the readers' caches, so theirs are small.
 const READ_CACHE: &str = "PRAGMA cache_size = -1000; PRAGMA temp_store = MEMORY";
@@ -132,6 +134,19 @@ fn use_log(db: &rusqlite::Connection) -> rusqlite::Result<()> {
     attempt()
 }
 
+/// The log starts afresh only if all of it has been copied to the database. Otherwise an import's
+/// turns would grow it to gigabytes, and a later write would hold the lock while it cut it back.
+fn drain_log(db: &rusqlite::Connection) {
+    let is_behind = |row: &rusqlite::Row| Ok(row.get::<_, i64>(1)? != row.get::<_, i64>(2)?);
+    for _ in 0..CHECKPOINTS {
+        // The commit stands whatever happens here.
+        match db.query_row("PRAGMA wal_checkpoint(PASSIVE)", [], is_behind) {
+            Ok(true) => thread::sleep(RETRY * 4),
+            _ => return,
+        }
+    }
+}
+
 struct Open {
     db: rusqlite::Connection,
     path: PathBuf,
@@ -159,6 +174,14 @@ impl Connection for Open {
             Mode::Read => self.execute("BEGIN", &[]).map(drop),
             Mode::Write | Mode::Bulk => self.execute("BEGIN IMMEDIATE", &[]).map(drop),
         }
+    }
+
+    fn end(&self, how: &'static str) -> Result<(), Fault> {
+        self.execute(how, &[])?;
+        if self.cache.get() == BULK_CACHE {
+            drain_log(&self.db);
+        }
+        Ok(())
     }
 
     fn script(&self, sql: &str) -> Result<(), Fault> {
