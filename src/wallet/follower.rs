@@ -83,3 +83,36 @@ impl Follower {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use jiff::Timestamp;
+
+    use super::*;
+
+    struct Behind(Wallet, i64);
+
+    impl Preloading for Behind {
+        fn wallet(&self) -> &Wallet {
+            &self.0
+        }
+
+        fn preload(&self) -> Result<Backlog> {
+            Ok(Backlog::Batches(self.1))
+        }
+    }
+
+    #[test]
+    fn only_a_mirror_that_stays_far_behind_asks_for_time() {
+        for (backlog, delays) in [(MAX_BACKLOG, 0), (MAX_BACKLOG + 1, 1)] {
+            let mirror = Behind(Wallet::in_memory().unwrap(), backlog);
+            let mut follower = Follower::default();
+            assert!(!follower.step(&mirror).unwrap());
+            (mirror.0.write(|it| it.claim_staging(Timestamp::now()))).unwrap();
+            assert!(follower.step(&mirror).unwrap());
+            thread::sleep(ASK_EVERY);
+            assert!(follower.step(&mirror).unwrap());
+            assert_eq!(mirror.0.read(|it| it.staging()).unwrap().delays, delays);
+        }
+    }
+}
