@@ -14,4 +14,5 @@ mod keys;
 mod managers;
 mod manual;
 mod setup;
+mod stalls;
 mod terminal;
