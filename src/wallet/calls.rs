@@ -22,7 +22,7 @@ impl Record for Session {
 }
 
 impl Record for Lease {
-    const KIND: &'static str = "lease";
+    const KIND: &'static str = "source-lease";
 }
 
 /// Rooms that have ended, too many to revoke at once. One write takes all their rights away.
