@@ -254,6 +254,18 @@ fn it_names_what_was_revoked_before(site: &Site) {
 }
 
 #[test]
+fn an_import_with_no_mirror_is_one_write_and_leaves_every_index() {
+    let site = Site::sqlite();
+    let wallet = site.wallet();
+    drop(Mirror::new(&wallet).unwrap());
+    let indexes = || site.rows("sqlite_schema WHERE type = 'index'");
+    let (before, all) = (indexes(), [(); 4].map(|()| statements(&GIVEN)).concat());
+    assert_eq!(import(&wallet, all).unwrap().new, SIZE as u64);
+    assert_eq!((site.rows("changes"), indexes()), (1, before));
+    assert!(standing(&wallet, &Mirror::new(&wallet).unwrap()) == ids(&GIVEN));
+}
+
+#[test]
 fn an_import_that_was_alone_makes_way_for_a_mirror() {
     let site = Site::sqlite();
     let wallet = site.wallet();
