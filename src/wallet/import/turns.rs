@@ -15,8 +15,6 @@ use crate::wallet::{
     staging::{Claim, ImportId},
 };
 
-/// A turn takes no more batches after this long.
-const TURN: Duration = Duration::from_millis(100);
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 /// A mirror that is behind asks for time more often than this.
 const DELAY: Duration = Duration::from_secs(2);
@@ -90,7 +88,7 @@ impl<'a> Turns<'a> {
             for batch in batches {
                 number += 1;
                 new += batch.stage(transaction, number)?;
-                if began.elapsed() > TURN {
+                if began.elapsed() > self.wallet.0.backend.turn() {
                     break;
                 }
             }

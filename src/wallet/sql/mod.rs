@@ -53,6 +53,11 @@ pub(super) trait Backend: fmt::Display + Send + Sync {
         true
     }
 
+    /// An import's turn takes no more batches after this long.
+    fn turn(&self) -> Duration {
+        Duration::from_millis(20)
+    }
+
     /// How long a writer must leave the lock alone for a waiting one to get it.
     fn gap_for_writers(&self) -> Duration {
         Duration::ZERO

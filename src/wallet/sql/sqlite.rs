@@ -111,6 +111,11 @@ impl Backend for File {
         }
     }
 
+    /// A commit writes each page that it has touched, so short turns would be slow.
+    fn turn(&self) -> Duration {
+        Duration::from_millis(100)
+    }
+
     fn gap_for_writers(&self) -> Duration {
         RETRY * 8
     }
