@@ -5,6 +5,7 @@ pub mod audit;
 mod calls;
 mod changes;
 mod committer;
+mod copy;
 mod delegations;
 mod error;
 mod facts;
@@ -44,6 +45,7 @@ use self::{
 };
 pub use self::{
     committer::Committer,
+    copy::{CopyError, Holdings},
     delegations::{Added, State},
     error::Error,
     import::{Import, Imported},

@@ -217,6 +217,10 @@ impl Sql {
         rows.first().map(read).transpose()
     }
 
+    pub fn page(&self, sql: &'static str, params: &[Param<'_>]) -> Result<Vec<Row>> {
+        self.attempt(|it| it.query(sql, params))
+    }
+
     /// Visits a table of any size a page at a time. `sql` selects `seq` first, for `seq > ?1` in
     /// order and with a limit; `params` are its other parameters.
     pub fn scan<E: From<Error>>(

@@ -1,15 +1,19 @@
 //! `scaca wallet export`.
 
-use scaca::wallet::{Snapshot, Wallet};
+use scaca::wallet::{Holdings, Snapshot, Wallet};
 
-use super::results::Documents;
-use crate::{outcome::Result, shell::Shell};
+use super::{copy::counts, results::Documents};
+use crate::{
+    outcome::{Exit, Result},
+    shell::{self, Shell},
+};
 
 /// Print the wallet's delegations and revocations as one XML document
 #[derive(clap::Args)]
 #[command(after_long_help = "\
-Revoked and expired delegations are included, and so are the revocations. Names are not: \
-`scaca wallet names` prints those.
+Revoked and expired delegations are included, and so are the revocations. Names, facts, policies, \
+services and the audit log are not, and a warning counts them. `scaca wallet copy` moves a whole \
+wallet.
 
 Examples:
   scaca wallet export > wallet.xml
@@ -46,5 +50,22 @@ fn everything(shell: &Shell, wallet: &Snapshot) -> Result {
     let mut out = Documents::new(shell)?;
     wallet.each_delegation(|it, _| out.print(wallet, it.into()))?;
     wallet.each_revocation(|it| out.print(wallet, it.into()))?;
-    out.finish()
+    if !out.close()?.is_closed() {
+        warn_of_the_rest(wallet.holdings()?);
+    }
+    Ok(Exit::Yes)
+}
+
+/// A wallet that lacks its Deny policies permits more than this one does.
+fn warn_of_the_rest(mut rest: Holdings) {
+    (rest.delegations, rest.revocations) = (0, 0);
+    let left: Vec<_> = counts(&rest)
+        .map(|(what, count)| format!("{what} ({count})"))
+        .collect();
+    if !left.is_empty() {
+        shell::note(format!(
+            "warning: the export leaves behind {}; to move a whole wallet, use `scaca wallet copy`",
+            left.join(", ")
+        ));
+    }
 }

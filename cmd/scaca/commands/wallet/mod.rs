@@ -2,6 +2,7 @@
 
 mod add;
 mod check;
+mod copy;
 mod export;
 mod list;
 mod names;
@@ -57,6 +58,7 @@ enum Action {
     List(list::Args),
     Show(show::Args),
     Export(export::Args),
+    Copy(copy::Args),
     Revoke(revoke::Args),
     Publish(publish::Args),
     Check(check::Args),
@@ -73,6 +75,7 @@ impl Args {
             Action::List(args) => args.run(shell, &wallet),
             Action::Show(args) => args.run(shell, &wallet),
             Action::Export(args) => args.run(shell, &wallet),
+            Action::Copy(args) => args.run(shell, &wallet),
             Action::Revoke(args) => args.run(shell, &home, &wallet),
             Action::Publish(args) => args.run(shell, &home, &wallet),
             Action::Check(args) => args.run(shell, &home, &wallet),

@@ -48,14 +48,18 @@ impl Results {
         Ok(())
     }
 
-    pub fn finish(mut self) -> Result {
+    pub fn finish(self) -> Result {
+        self.close().map(|_| Exit::Yes)
+    }
+
+    fn close(mut self) -> Result<Stdout> {
         match (self.json, self.count) {
             (false, _) => {}
             (true, 0) => writeln!(self.out, "[]")?,
             (true, _) => writeln!(self.out, "\n]")?,
         }
         self.out.flush()?;
-        Ok(Exit::Yes)
+        Ok(self.out)
     }
 }
 
@@ -88,9 +92,14 @@ impl Documents {
     }
 
     pub fn finish(self) -> Result {
+        self.close().map(|_| Exit::Yes)
+    }
+
+    /// Finishes, and gives the stream, which knows whether its reader has gone.
+    pub fn close(self) -> Result<Stdout> {
         match self {
-            Self::Xml(writer) => Ok(writer.finish().map(|_| Exit::Yes)?),
-            Self::Json(results) => results.finish(),
+            Self::Xml(writer) => Ok(writer.finish()?),
+            Self::Json(results) => results.close(),
         }
     }
 }
