@@ -1,11 +1,16 @@
-// The security agent for kamailio.cfg: it follows each dialog and reports it to scaca's manager.
-// Kamailio's app_jsdt runs it as ECMAScript 5, a copy in each process. Shared state is in htables.
+// The security agent for kamailio.cfg: it follows each dialog, and keeps it in the roster as a room.
+// Kamailio's app_jsdt runs it as ECMAScript 5, a copy in each process.
+/* exported onRegister, chooseServer, onInvite, onBranch, onCancel, onRefused, inDialog, onReply,
+   onStrayReply, onWatchTimer, onReportTimer, onSetUpTimer */
 
-var MANAGER_WAIT_MS = 3000;
-var ACK_SECONDS = 32;
-var SILENCE_SECONDS = 45;
+var roster = require("./kamailio.roster.js"), shared = require("./kamailio.shared.js");
+var get = shared.get, put = shared.put, remove = shared.remove, merged = shared.merged;
+var pv = shared.pv, setting = shared.setting;
+
+var ACK_MS = 32000;
+var SILENCE_MS = 45000;
+var STALL_MS = 10000;
 var TICKS_PER_PROBE = 5;
-var DIALOGS_PER_RENEWAL = 500;
 // Whoever sends one of these in answer to a probe may be a proxy that cannot reach the phone.
 var NO_SIGN_OF_LIFE = [403, 404, 407, 408, 410, 477, 478, 480, 482, 483, 502, 503, 504];
 var OTHER = { caller: "callee", callee: "caller" };
@@ -19,7 +24,7 @@ function onRegister() {
 }
 
 function chooseServer() {
-  words(setting("routes")).forEach(function (route) {
+  shared.words(setting("routes")).forEach(function (route) {
     var at = route.indexOf("=");
     if (route.slice(0, at) === pv("$rd").toLowerCase()) KSR.pv.sets("$du", "sip:" + route.slice(at + 1));
   });
@@ -94,22 +99,31 @@ function onReply() {
 
 // Probes are sent without a transaction, so their answers come here.
 function onStrayReply() {
-  var probe = /;branch=z9hG4bK\.probe\.([0-9a-f-]{36})/.exec(pv("$hdr(Via)"));
+  var probe = /;branch=z9hG4bK\.probe\.([0-9a-f-]{36})\.(\d+)/.exec(pv("$hdr(Via)"));
   var found = probe && findDialog(), status = KSR.pv.get("$rs");
-  if (!found || found.call[OTHER[found.sender]].secret !== probe[1]) return;
-  if (status >= 200 && NO_SIGN_OF_LIFE.indexOf(status) < 0) put("marks", probe[1], status === 481 ? "gone" : now());
+  if (!probe || !found || found.call[OTHER[found.sender]].secret !== probe[1]) return;
+  if (status < 200 || NO_SIGN_OF_LIFE.indexOf(status) >= 0) return;
+  var call = found.call, sent = Math.min(Number(probe[2]), Date.now()), before = get("marks", probe[1]);
+  if (before === "gone") return;
+  // An answer may have waited in a queue, so it counts from when its probe was sent.
+  put("marks", probe[1], status === 481 ? "gone" : Math.max(sent, before));
+  var heard = [lastHeard(call, "caller"), lastHeard(call, "callee")];
+  if (call.room && heard.indexOf("gone") < 0) roster.confirm(call.room, Math.min(heard[0], heard[1]));
 }
 
-var ticks = 0, nextRenewal = 0;
+var ticks = 0, lastTick = 0, awakeSince = 0;
 
-function onTick() {
+function onWatchTimer() {
   ticks++;
-  var leased = values("calls").filter(watch).filter(function (call) {
-    return call.leased && !hasEnded(call.dialog);
-  });
-  if (Date.now() >= nextRenewal) renew(leased.map(function (call) { return call.dialog; }));
-  values("unsent").every(sendEnded);
+  // A phone that was not asked has not been silent.
+  if (Date.now() - lastTick > STALL_MS) awakeSince = Date.now();
+  lastTick = Date.now();
+  shared.values("calls").forEach(watch);
+  roster.watched();
 }
+
+function onReportTimer() { roster.reportIfDue(); }
+function onSetUpTimer() { roster.repeatSetUps(); }
 
 // ---- A dialog's life
 
@@ -130,7 +144,7 @@ function onInviteAnswered(secret, status) {
   orEnd(call, function () {
     hear(call, "callee");
     if (status >= 200 && !call.answered && !call.over) {
-      call.answered = now();
+      call.answered = Date.now();
       // Only the first answer shares, or a callee could answer again after the caller has hung up.
       call.surplus = taken;
       if (!call.late) open(call);
@@ -155,7 +169,7 @@ function hear(call, side) {
   party.target = contact() || party.target;
   if (heard && heard !== party.announcement) {
     party.announcement = heard;
-    if (call.leased) report(call, { event: "reannounced", side: side, announcement: heard });
+    if (call.room) roster.add(call.room, "reannounced", [{ side: side, announcement: heard }]);
   }
   if (hasSdp()) announceFor(call, side);
   editSdp(call, side);
@@ -165,15 +179,17 @@ function open(call) {
   if (call.over || call.surplus || !(call.caller.local || call.callee.local)) return;
   if (get("passing", JSON.stringify([call.dialog.call_id, call.dialog.from_tag]))) return;
   var party = function (it) { return { address: it.address, local: it.local, announcement: it.announcement }; };
-  call.leased = true;
-  report(call, { event: "answered", caller: party(call.caller), callee: party(call.callee), replaces: call.replaces });
+  call.room = pv("$uuid(r)");
+  roster.open(call.room, {
+    dialog: call.dialog, caller: party(call.caller), callee: party(call.callee), replaces: call.replaces
+  });
 }
 
 function onNotify(call) {
   if (!/^conference\s*(;|$)/i.test(pv("$hdr(Event)") || pv("$hdr(o)"))) return;
   if (!/ conference=/.test(call.caller.announcement || "")) return;
   if (call.callee.stock) KSR.pv.sets("$var(verdict)", "answer");
-  if (call.leased) report(call, { event: "seats", seats: readSeats(pv("$rb")) });
+  if (call.room) roster.add(call.room, "seats", readSeats(pv("$rb")));
 }
 
 // The dialog is kept a little longer, for a BYE that is sent again.
@@ -181,8 +197,7 @@ function close(call) {
   call.over = true;
   save(call);
   remove("calls", key(call.dialog));
-  if (call.leased) end(call.dialog);
-  if (call.leased) sendEnded(call.dialog);
+  if (call.room) roster.endAndWait(call.room);
 }
 
 // A message that cannot be followed may have been one that takes rights away.
@@ -191,23 +206,25 @@ function orEnd(call, follow) {
     follow();
   } catch (error) {
     KSR.err("scaca: the session of " + key(call.dialog) + " is ended: " + error + "\n");
-    end(call.dialog);
-    sendEnded(call.dialog);
+    if (call.room) roster.endAndWait(call.room);
   }
 }
 
-// Probes the phones when it is the call's turn. Gives whether the call is alive.
+// Ends a call that is dead, and probes the phones of one whose turn it is.
 function watch(call) {
-  var dead = !call.acknowledged && now() - call.answered > ACK_SECONDS;
-  Object.keys(OTHER).forEach(function (side) {
-    var heard = get("marks", call[side].secret) || call.answered;
-    dead = dead || heard === "gone" || now() - heard > SILENCE_SECONDS;
-    if (!dead && call.acknowledged && (ticks + call.answered) % TICKS_PER_PROBE === 0) probe(call, side);
+  var longerThan = function (span, since) { return Date.now() - Math.max(since, awakeSince) > span; };
+  var dead = !call.acknowledged && longerThan(ACK_MS, call.answered) || Object.keys(OTHER).some(function (side) {
+    var heard = lastHeard(call, side);
+    return heard === "gone" || longerThan(SILENCE_MS, heard);
   });
+  var due = (ticks + call.answered) % TICKS_PER_PROBE === 0 || call.room && roster.isDoubted(call.room);
   if (dead) remove("calls", key(call.dialog));
-  if (dead && call.leased) end(call.dialog);
-  return !dead;
+  if (dead && call.room) roster.end(call.room);
+  if (!dead && due && call.acknowledged) Object.keys(OTHER).forEach(function (side) { probe(call, side); });
 }
+
+// A time, or "gone" if the phone no longer knows the call.
+function lastHeard(call, side) { return get("marks", call[side].secret) || call.answered; }
 
 // Phones answer OPTIONS after a call has ended, but not INFO. CSeq 0 puts no later request out of order.
 function probe(call, side) {
@@ -218,7 +235,7 @@ function probe(call, side) {
   var lines = [
     "INFO " + (party.target || party.address) + " SIP/2.0",
     "Via: SIP/2.0/" + (transport ? transport[1].toUpperCase() : "UDP") + " " + party.socket +
-      ";branch=z9hG4bK.probe." + party.secret + "." + ticks + ";rport"
+      ";branch=z9hG4bK.probe." + party.secret + "." + Date.now() + ";rport"
   ].concat(party.route.map(function (it) { return "Route: " + it; }), [
     "Max-Forwards: 70",
     "From: " + name(OTHER[side]),
@@ -230,67 +247,13 @@ function probe(call, side) {
   KSR.corex.send_data(party.hop, lines.join("\r\n") + "\r\n\r\n");
 }
 
-// ---- The manager
-
-function report(call, event) {
-  if (hasEnded(call.dialog)) return;
-  var receipt = post("/v1/events", merged(event, call.dialog));
-  if (!receipt || receipt.unknown.length > 0) end(call.dialog);
-}
-
-// Stops the renewals, and leaves `ended` for the timer to send.
-function end(dialog) {
-  put("marks", key(dialog), "ended");
-  put("unsent", key(dialog), dialog);
-}
-
-// Asking keeps the mark from expiring while its call lasts.
-function hasEnded(dialog) {
-  var ended = get("marks", key(dialog));
-  if (ended) put("marks", key(dialog), ended);
-  return Boolean(ended);
-}
-
-function sendEnded(dialog) {
-  var receipt = post("/v1/events", merged({ event: "ended" }, dialog));
-  if (receipt) remove("unsent", key(dialog));
-  return Boolean(receipt);
-}
-
-function renew(dialogs) {
-  var began = Date.now();
-  for (var at = 0; at < dialogs.length; at += DIALOGS_PER_RENEWAL) {
-    var receipt = post("/v1/events", { event: "alive", dialogs: dialogs.slice(at, at + DIALOGS_PER_RENEWAL) });
-    nextRenewal = receipt ? began + receipt.lease_seconds * 1000 / 4 : 0;
-    if (receipt) receipt.unknown.forEach(end);
-  }
-}
-
 // Gets an announcement for a local party who has made none. It is asked for once.
 function announceFor(call, side) {
   var party = call[side];
   if (!party.local || party.announcement || party.added !== undefined) return;
   var binding = merged({ caller: call.caller.address, callee: call.callee.address }, call.dialog);
   if (side === "caller") delete binding.to_tag;
-  var answer = post("/v1/announcements", binding);
-  party.added = answer ? answer.announcement : "";
-}
-
-// Stays with one manager until it fails. Gives its answer, or null.
-function post(path, body) {
-  var managers = words(setting("managers")), first = get("marks", "manager") || 0, began = Date.now();
-  var token = String(KSR.corex.file_read(setting("token_file"))).trim();
-  var headers = "Content-Type: application/json\r\nAuthorization: Bearer " + token;
-  for (var tried = 0; tried < managers.length && Date.now() - began < MANAGER_WAIT_MS; tried++) {
-    var url = managers[(first + tried) % managers.length] + path;
-    KSR.pv.sets("$var(answer)", "");
-    var status = KSR.http_client.query_post_hdrs(url, JSON.stringify(body), headers, "$var(answer)");
-    if (status === 200) return JSON.parse(pv("$var(answer)"));
-    KSR.warn("scaca: " + url + " gave " + status + " " + pv("$var(answer)") + "\n");
-    if (status >= 400 && status < 500) break;
-    put("marks", "manager", (first + tried + 1) % managers.length);
-  }
-  return null;
+  party.added = roster.announce(binding);
 }
 
 // ---- The message in hand
@@ -315,7 +278,7 @@ function announcement() {
 
 function contact() {
   var value = pv("$ct").replace(/^\s*"(\\.|[^"\\])*"/, ""), uri = /<([^>\s]*)>/.exec(value) || /^\s*([^;,\s]*)/.exec(value);
-  return uri[1];
+  return uri ? uri[1] : "";
 }
 
 function hasFeatureTag() {
@@ -375,7 +338,7 @@ function findDialog() {
   return call && { call: call, sender: "callee" };
 }
 
-// ---- Shared state
+// ---- Stored dialogs
 
 function key(dialog) { return JSON.stringify([dialog.call_id, dialog.from_tag, dialog.to_tag]); }
 function load(dialog) { return get("calls", key(dialog)) || get("passing", key(dialog)); }
@@ -385,26 +348,4 @@ function save(call) {
   put(call.answered && !call.over ? "calls" : "passing", key(call.dialog), call);
 }
 
-function get(table, name) { return JSON.parse(KSR.htable.sht_gete(table, name) || "null"); }
-function put(table, name, value) { KSR.htable.sht_sets(table, name, JSON.stringify(value)); }
-function remove(table, name) { KSR.htable.sht_rm(table, name); }
-
-// An iterator holds a lock, so nothing else is done until it has ended.
-function values(table) {
-  var texts = [];
-  KSR.htable.sht_iterator_start("each", table);
-  while (KSR.htable.sht_iterator_next("each") > 0) texts.push(pv("$shtitval(each)"));
-  KSR.htable.sht_iterator_end("each");
-  return texts.map(function (it) { return JSON.parse(it); });
-}
-
-function pv(name) { return String(KSR.pv.gete(name)); }
-function setting(name) { return pv("$sel(cfg_get.scaca." + name + ")"); }
 function ownAddress(user) { return "sip:" + user + "@" + setting("domain"); }
-function words(text) { return text.match(/\S+/g) || []; }
-function now() { return Math.floor(Date.now() / 1000); }
-
-function merged(into, more) {
-  Object.keys(more).forEach(function (name) { into[name] = more[name]; });
-  return into;
-}

@@ -10,7 +10,7 @@ use crate::{
         late_offer_to_baresip,
     },
     server::Kamailio,
-    support::{eventually, lab::Lab, signal},
+    support::lab::Lab,
 };
 
 fn main_job(lab: &Lab) {
@@ -55,7 +55,7 @@ fn phones_may_use_tcp_hold_and_leave_announcing_to_kamailio() {
 
 #[test]
 #[ignore = "needs kamailio, and takes over a minute"]
-fn leases_are_renewed_until_kamailio_is_killed() {
+fn the_lease_is_renewed_until_kamailio_is_killed() {
     let mut lab = Lab::up();
     let mut kamailios = Vec::from(["a", "b"].map(|it| Kamailio::replacing(&mut lab, it)));
     let _call = lab.call("alice", "bob");
@@ -75,29 +75,6 @@ fn a_killed_phone_loses_access() {
     assert_eq!(access(&lab), (true, true));
     drop(call.callee);
     assert_access_ends_within(&lab, 60);
-}
-
-#[test]
-#[ignore = "needs kamailio"]
-fn a_call_goes_on_and_shares_nothing_with_the_manager_stuck_or_dead() {
-    let mut lab = Lab::up();
-    let _kamailio = Kamailio::replacing(&mut lab, "a");
-    let manager = lab.get("A_MANAGER_PID").parse().unwrap();
-    signal(manager, Signal::STOP);
-    let call = lab.call("alice", "bob");
-    signal(manager, Signal::CONT);
-    eventually("the late session to be ended", || {
-        (!lab.can_read("bob", "a")).then_some(())
-    });
-    call.hang_up();
-    assert_eq!(access(&lab), (false, false));
-
-    lab.kill("a", "manager");
-    let call = lab.call("bob", "alice");
-    lab.restart("a", "manager");
-    assert!(!lab.can_read("bob", "a"));
-    call.hang_up();
-    main_job(&lab);
 }
 
 #[test]

@@ -11,5 +11,7 @@ mod tones;
 mod wire;
 
 mod calls;
+mod faults;
 mod guards;
+mod relay;
 mod server;

@@ -24,6 +24,12 @@ pub struct Kamailio {
 impl Kamailio {
     /// Takes the place, and the port, of a company's proxy. Its first manager is a closed port.
     pub fn replacing(lab: &mut Lab, company: &str) -> Self {
+        let manager = lab.get(&format!("{company}_MANAGER")).to_owned();
+        Self::set_up(lab, company, "deploy", &manager)
+    }
+
+    /// The same, with the files in a folder of the repository, and these managers after the first.
+    pub fn set_up(lab: &mut Lab, company: &str, folder: &str, managers: &str) -> Self {
         lab.kill(company, "proxy");
         let (home, dir) = (
             lab.home(company),
@@ -48,23 +54,23 @@ impl Kamailio {
         let closed = TcpSocket::new_v4().unwrap();
         closed.bind(([127, 0, 0, 1], 0).into()).unwrap();
         let dead = closed.local_addr().unwrap();
-        let manager = lab.get(&format!("{company}_MANAGER"));
         let settings = [
             ("SCACA_DOMAIN", format!("{company}.example")),
             ("SCACA_ROUTES", routes.join(" ")),
-            ("SCACA_MANAGERS", format!("http://{dead} {manager}")),
+            ("SCACA_MANAGERS", format!("http://{dead} {managers}")),
             (
                 "SCACA_TOKEN_FILE",
                 format!("{}/tokens/proxy", home.display()),
             ),
             (
                 "SCACA_SCRIPT",
-                project("deploy/kamailio.js").display().to_string(),
+                project(folder).join("kamailio.js").display().to_string(),
             ),
             ("SCACA_DB_URL", format!("text://{}/users", dir.display())),
         ];
         let address = lab.get(&format!("{company}_PROXY"));
-        let mut kamailio = Self::start(&dir, "deploy/kamailio.cfg", address, &settings);
+        let config = format!("{folder}/kamailio.cfg");
+        let mut kamailio = Self::start(&dir, &config, address, &settings);
         kamailio.closed = Some(closed);
         kamailio
     }
@@ -83,6 +89,11 @@ impl Kamailio {
             lab.restart(company, "proxy");
         }
         kamailio
+    }
+
+    /// Signals all its processes.
+    pub fn signal(&self, which: Signal) {
+        kill_process_group(Pid::from_child(&self.process.child), which).unwrap();
     }
 
     fn start(dir: &Path, config: &str, address: &str, settings: &[(&str, String)]) -> Self {
