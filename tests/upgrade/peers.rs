@@ -74,6 +74,10 @@ fn released_clients_request_share_state_facts_and_find_services() {
 
     let call = old_call(&firm);
     let sessions = old.json("alice", &["session", "list"]);
+    assert_eq!(
+        old.json("a", &["session", "list"])[0]["id"],
+        sessions[0]["id"]
+    );
     assert_eq!(sessions[0]["participants"][0]["standing"], "verified");
     assert_eq!(sessions[0]["shares"][0]["with"], json!(["bob@a.example"]));
     assert!(finds_wiki());
