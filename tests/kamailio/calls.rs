@@ -63,7 +63,8 @@ fn the_lease_is_renewed_until_kamailio_is_killed() {
     sleep(Duration::from_secs(55));
     assert_eq!(access(&lab), (true, true));
     kamailios.clear();
-    assert_access_ends_within(&lab, 20);
+    sleep(Duration::from_secs(16));
+    assert_eq!(access(&lab), (false, false));
 }
 
 #[test]

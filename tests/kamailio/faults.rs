@@ -149,12 +149,26 @@ fn a_call_that_is_answered_with_the_manager_stuck_or_dead_goes_on_and_shares_lat
     assert_reads_within_10_s(&lab, "bob");
     call.hang_up();
     assert!(!lab.can_read("bob", "a"));
+}
 
-    // The first call after a restart waits for the lease, so it too has its rights with the 200.
+#[test]
+#[ignore = "needs kamailio"]
+fn the_first_200_after_the_managers_restart_waits_for_the_lease() {
+    let mut lab = Lab::up();
+    let (_kamailio, relay) = relayed(&mut lab);
     let (_alice, mut bob) = (lab.answering("alice"), Wire::new(&lab, "b", Some("bob")));
+    relay.refuse(Some("/v1/roster {"));
     lab.restart("a", "manager");
-    bob.call(BOB, ALICE, "first");
-    assert!(lab.can_read("bob", "a"));
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            let is_call = |it: &String| it.starts_with("/v1/roster/calls");
+            eventually("the call", || relay.take().into_iter().find(is_call));
+            sleep(Duration::from_millis(500));
+            relay.refuse(None);
+        });
+        bob.call(BOB, ALICE, "first");
+        assert!(lab.can_read("bob", "a"));
+    });
 }
 
 #[test]

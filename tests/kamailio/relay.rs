@@ -41,9 +41,9 @@ impl Relay {
         }
     }
 
-    /// Answers 503 to every request whose path begins so.
-    pub fn refuse(&self, path: Option<&'static str>) {
-        *self.shared.refused.lock() = path;
+    /// Answers 503 to every request whose path and body begin so.
+    pub fn refuse(&self, start: Option<&'static str>) {
+        *self.shared.refused.lock() = start;
     }
 
     /// The path and body of each request since this was last asked.
