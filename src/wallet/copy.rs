@@ -9,7 +9,7 @@ use super::{
     audit::Head,
     changes::{Change, Position},
     error::{Error, Result},
-    sql::{self, Backend, Mode, Param, Row, Sql},
+    sql::{self, Backend, Mode, Opening, Param, Row, Sql},
 };
 
 /// How much a wallet holds of each thing.
@@ -43,9 +43,9 @@ impl Wallet {
     /// The wallet in a SQLite file, which is made if it is missing or has no bytes.
     pub fn in_file(path: &Path) -> Result<Self> {
         let backend: Arc<dyn Backend> = Arc::new(sql::File(path.to_owned()));
-        // Some other program's database must not be given our tables.
+        // Another program's database is not given our tables, nor is an old backup upgraded.
         if fs::metadata(path).is_ok_and(|it| it.len() > 0) {
-            Sql::connect(&backend, false)?;
+            Sql::connect(&backend, Opening::Again)?;
         }
         Self::open(backend, None, None)
     }
@@ -74,7 +74,7 @@ impl Wallet {
                 {
                     return Err(CopyError::Same(place()));
                 }
-                if to.holdings()? != Holdings::default() {
+                if to.holdings()? != Holdings::default() || to.has_staged_rows()? {
                     return Err(CopyError::NotEmpty(place()));
                 }
                 to.sql.run("DELETE FROM mentions")?;
@@ -110,13 +110,19 @@ impl Snapshot {
         let kind = |row: &Row| Ok((row.parse(0)?, row.int(1)?.unsigned_abs()));
         Ok(Holdings {
             pins: count("SELECT COUNT(*) FROM pins")?,
-            delegations: count("SELECT COUNT(*) FROM delegations")?,
-            revocations: count("SELECT COUNT(*) FROM revocations")?,
+            delegations: count("SELECT COUNT(*) FROM held_delegations")?,
+            revocations: count("SELECT COUNT(*) FROM held_revocations")?,
             facts: count("SELECT COUNT(*) FROM facts")?,
             records: self.sql.all(KINDS, &[], kind)?.into_iter().collect(),
             nonces: count("SELECT COUNT(*) FROM nonces")?,
             audit_head: self.audit_head()?,
         })
+    }
+
+    fn has_staged_rows(&self) -> Result<bool> {
+        const SQL: &str =
+            "SELECT staged FROM staging WHERE staged > published OR import IS NOT NULL";
+        Ok(self.sql.first(SQL, &[], |_| Ok(()))?.is_some())
     }
 }
 
@@ -126,7 +132,8 @@ fn is_url(url: &str) -> bool {
     plain.parse::<tokio_postgres::Config>().is_ok()
 }
 
-/// The change log is not among them: it tells of one database's writes, and starts anew.
+/// The change log starts anew, since it tells of one database's writes. An import that has not been
+/// published is no part of the wallet, and stays behind.
 const TABLES: [Table; 8] = {
     use Column::{Bytes, Int, Text};
     [
@@ -138,7 +145,7 @@ const TABLES: [Table; 8] = {
             key: Key::Serial,
         },
         Table {
-            page: "SELECT fingerprint, entity, name FROM mentions
+            page: "SELECT fingerprint, entity, name FROM held_mentions
                 WHERE (fingerprint, entity) > (?1, ?2) ORDER BY fingerprint, entity LIMIT 1000",
             insert: "INSERT INTO mentions (fingerprint, entity, name) VALUES (?1, ?2, ?3)",
             columns: &[Bytes, Bytes, Text],
@@ -146,14 +153,14 @@ const TABLES: [Table; 8] = {
         },
         Table {
             page: "SELECT seq, id, subject, object, third_party, prune_after, tagged, body
-                FROM delegations WHERE seq > ?1 ORDER BY seq LIMIT 1000",
+                FROM held_delegations WHERE seq > ?1 ORDER BY seq LIMIT 1000",
             insert: "INSERT INTO delegations (id, subject, object, third_party, prune_after, tagged, body)
                 VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)",
             columns: &[Int, Bytes, Bytes, Bytes, Bytes, Int, Int, Bytes],
             key: Key::Serial,
         },
         Table {
-            page: "SELECT seq, target, revoker, prune_after, body FROM revocations
+            page: "SELECT seq, target, revoker, prune_after, body FROM held_revocations
                 WHERE seq > ?1 ORDER BY seq LIMIT 1000",
             insert: "INSERT INTO revocations (target, revoker, prune_after, body) VALUES (?1, ?2, ?3, ?4)",
             columns: &[Int, Bytes, Bytes, Int, Bytes],
@@ -178,8 +185,8 @@ const TABLES: [Table; 8] = {
             key: Key::First(2),
         },
         Table {
-            page: "SELECT seq, mark, expires FROM nonces WHERE seq > ?1 ORDER BY seq LIMIT 1000",
-            insert: "INSERT INTO nonces (mark, expires) VALUES (?1, ?2)",
+            page: "SELECT seq, digest, expires FROM nonces WHERE seq > ?1 ORDER BY seq LIMIT 1000",
+            insert: "INSERT INTO nonces (digest, expires) VALUES (?1, ?2)",
             columns: &[Int, Bytes, Int],
             key: Key::Serial,
         },

@@ -12,6 +12,7 @@ use jiff::{SignedDuration, Timestamp};
 use predicates::{prelude::*, str::contains};
 use rusqlite::Connection;
 use scaca::{
+    home::{Home, write_private},
     model::{EntityId, PrivateKey},
     wallet::{Error, Record, Wallet, audit::Event},
 };
@@ -103,7 +104,7 @@ fn a_deny_policy_still_denies_after_the_documented_move_to_postgresql() {
     let local = |text: String| text.replace("postgres://scaca@db.a.example/scaca", &database.url());
     let block = |language| manual::block("docs/upgrading.md", "Moving to PostgreSQL", language);
     let password = firm.home("a").join("db.password");
-    scaca::home::write_private(&password, b"a-password").unwrap();
+    write_private(&password, b"a-password").unwrap();
     let mut shell = manual::installed("bash", firm.dir());
     shell.args(["-euc", &local(block("sh"))]);
     assert_cmd::Command::from_std(shell).assert().success();
@@ -127,7 +128,8 @@ fn every_row_comes_back_from_postgresql_and_a_spent_nonce_stays_spent() {
     let (first, last) = (firm.home("a").join("wallet.db"), firm.dir().join("back.db"));
     let key = some_key();
     let until = Timestamp::now() + SignedDuration::from_hours(1);
-    fill(&Wallet::in_file(&first).unwrap(), until);
+    let home = Home::open(firm.home("a")).unwrap();
+    fill(&Wallet::of(&home).unwrap(), until);
 
     let urls = [database.url(), database.database("second")];
     firm.run("a", &["wallet", "copy", "--to", &urls[0]]);
@@ -171,6 +173,22 @@ fn a_copy_of_a_wallet_in_use_is_of_one_instant() {
         let verified = copy.read(|it| it.verify_audit(None)).unwrap();
         assert_eq!(verified, Ok(held.audit_head));
     }
+}
+
+#[test]
+fn an_import_that_is_not_published_stays_behind() {
+    let firm = archive::on_sqlite();
+    let all = firm.run("a", &["wallet", "list"]).lines().count();
+    let db = Connection::open(firm.home("a").join("wallet.db")).unwrap();
+    let stage = "UPDATE delegations SET batch = seq WHERE seq <= 2;
+        UPDATE staging SET published = 1, staged = 2";
+    db.execute_batch(stage).unwrap();
+    let held = firm.run("a", &["wallet", "list"]);
+    assert_eq!(held.lines().count(), all - 1);
+    firm.run("a", &["wallet", "copy", "--to", "copy.db"]);
+    drop(db);
+    use_file(&firm, "copy.db");
+    assert_eq!(firm.run("a", &["wallet", "list"]), held);
 }
 
 #[test]

@@ -13,6 +13,8 @@ use crate::{
     shell::Shell,
 };
 
+const GIVE_ANOTHER: &str = "give --to a new file or an empty database";
+
 /// Copy all that the wallet holds to an empty one, in SQLite or PostgreSQL
 #[derive(clap::Args)]
 #[command(after_long_help = "\
@@ -41,7 +43,7 @@ impl Args {
         let target = self.target()?;
         let copied = wallet.copy_to(&target).map_err(|error| match error {
             CopyError::Wallet(_) => Error::new(error),
-            _ => Error::new(error).hint("give --to a new file or an empty database"),
+            _ => Error::new(error).hint(GIVE_ANOTHER),
         })?;
         let mut lines = vec![format!("copied {wallet} to {target}")];
         lines.extend(counts(&copied).map(|(what, count)| format!("{count:>9} {what}")));
@@ -64,9 +66,9 @@ impl Args {
         }
         if matches!(self.to.as_str(), "" | "-") {
             let error = Error::new("a wallet cannot be copied to standard output");
-            return Err(error.hint("give --to a new file or an empty database"));
+            return Err(error.hint(GIVE_ANOTHER));
         }
-        Ok(Wallet::in_file(Path::new(&self.to))?)
+        Wallet::in_file(Path::new(&self.to)).map_err(|it| Error::new(it).hint(GIVE_ANOTHER))
     }
 }
 
