@@ -11,6 +11,8 @@ var SLOW_PEER_MS = 1000;
 var LONGEST_UNWATCHED_MS = 10000;
 // The lease counts as lost a little early, since a report takes time to arrive.
 var TRUSTED_PART_OF_LEASE = 0.8;
+// After a gap this long between its turns, a BYE may be waiting unread.
+var STALL_MS = 2500;
 var ENDS_PER_REQUEST = 5000;
 var KEPT_ANNOUNCEMENTS = 32;
 var MAX_ADDITIONS = 2000;
@@ -196,15 +198,32 @@ function confirm(id, time) {
 
 // ---- Reports. Only one process sends them, so these are its own.
 
-var nextReport = 0, notBefore = 0, wantsWhole = true;
+var nextReport = 0, notBefore = 0, wantsWhole = true, lastTurn = Infinity;
 
 function hurry() { put("lease", "hurry", true); }
 
 function reportIfDue() {
+  doubtIfStalled();
+  try {
+    takeTurn();
+  } finally {
+    lastTurn = Date.now();
+  }
+}
+
+function doubtIfStalled() {
+  if (Date.now() - lastTurn > STALL_MS) put("lease", "until", 0);
+}
+
+function takeTurn() {
   if (Date.now() < notBefore || (Date.now() < nextReport && !get("lease", "hurry"))) return;
   remove("lease", "hurry");
   var answer = report();
-  if (answer && !answer.renewed) answer = report();
+  if (answer && !answer.renewed) {
+    // The next report may bring suspended rooms back, and a slow answer looks just like a stall.
+    doubtIfStalled();
+    answer = report();
+  }
   if (answer && answer.renewed) return;
   nextReport = 0;
   notBefore = Date.now() + RETRY_MS;

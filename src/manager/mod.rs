@@ -122,10 +122,7 @@ impl Manager {
             )?))
             .merge(http::ops::routes(Ops {
                 token: home.token(http::ops::TOKEN)?,
-                domain,
-                sessions,
-                authorizer,
-                grants,
+                upkeep: upkeep.clone(),
                 reporting,
             }));
         Ok(Self {

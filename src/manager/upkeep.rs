@@ -13,14 +13,14 @@ use tokio::{
 use super::{
     authorizer::Authorizer,
     domain::{Domain, Topic},
-    error::Refusal,
+    error::{Kind, Refusal},
     grants::Grants,
     sessions::Sessions,
 };
 use crate::{
     text,
     transport::Stop,
-    wallet::{Lane, Record},
+    wallet::{Lane, Record, Stored},
 };
 
 /// Another process's write makes no sound, so the head of the change log is read this often:
@@ -31,6 +31,8 @@ const LOOK_EVERY: Duration = Duration::from_millis(250);
 const SWEEP_EVERY: Duration = Duration::from_millis(500);
 const BEAT_EVERY: Duration = Duration::from_secs(3);
 const PRESUMED_DEAD_AFTER: text::Duration = text::Duration(Duration::from_secs(10));
+/// By then each source has sent two reports, and the second bears a receipt from after the start.
+const CATCH_UP: text::Duration = text::Duration::from_secs(7);
 const PRUNE_EVERY: Duration = Duration::from_secs(10);
 const SUMMARISE_EVERY: Duration = Duration::from_secs(60);
 /// Managers that share a wallet may disagree about the time by this much.
@@ -74,6 +76,32 @@ impl Upkeep {
         let _ = self.authorizer.recorder.summarise().await;
         let leave = (self.domain).write(Lane::Normal, move |it| Ok(it.delete::<Heartbeat>(&name)?));
         let _ = leave.await;
+    }
+
+    /// Refuses while a load balancer would do better to pick another manager.
+    pub fn check_ready(&self) -> Result<(), Refusal> {
+        let (liveness, not_ready) = (&self.sessions.liveness, |why| {
+            Err(Refusal::new(Kind::Unavailable, why))
+        });
+        if liveness.is_stalled() || self.domain.wallet.is_stuck() {
+            return not_ready("the wallet is not answering");
+        }
+        let (awake_since, now) = (liveness.awake_since(), self.domain.clock.now());
+        let is_behind = self.domain.view(|view| {
+            let mut leases = view.calls().leases().map(|it| it.1);
+            now < CATCH_UP.after(awake_since)
+                && leases.any(|it| it.heard < awake_since && now < it.until)
+        })?;
+        // A manager that is alone stays ready, since the reports may come through that balancer.
+        let is_fellow = |it: &Stored<Heartbeat>| it.key != self.name() && Some(now) < it.expires;
+        if is_behind
+            && (self.domain.wallet.read(|it| it.list(""))?)
+                .iter()
+                .any(is_fellow)
+        {
+            return not_ready("the manager has not heard from every source yet");
+        }
+        Ok(())
     }
 
     pub async fn beat(&self) -> Result<(), Refusal> {

@@ -18,7 +18,7 @@ use crate::{
 
 /// It expires at its hard cap.
 impl Record for Session {
-    const KIND: &'static str = "call";
+    const KIND: &'static str = "room-session";
 }
 
 impl Record for Lease {
@@ -33,7 +33,7 @@ pub(crate) struct Ending {
 }
 
 impl Record for Ending {
-    const KIND: &'static str = "ending";
+    const KIND: &'static str = "room-ending";
 }
 
 impl Ending {

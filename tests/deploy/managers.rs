@@ -1,7 +1,5 @@
 //! Two managers on one PostgreSQL database, behind one address.
 
-use std::fs;
-
 use http::header::HOST;
 use jiff::Timestamp;
 use scaca::{api::signature::sign_request, home::Home};
@@ -30,12 +28,8 @@ impl Pair {
     fn start(lease: &str) -> Self {
         let (database, mut a, mut b) = (Postgres::start(), Firm::new(), Firm::planned("b"));
         b.init(&[]);
-        for (file, command) in [("names", "names"), ("all.xml", "export")] {
-            fs::write(a.dir().join(file), a.run("a", &["wallet", command])).unwrap();
-        }
+        a.run("a", &["wallet", "copy", "--to", &database.url()]);
         a.set("wallet", &format!("url = \"{}\"", database.url()));
-        a.run("a", &["wallet", "trust", "names"]);
-        a.run("a", &["wallet", "add", "all.xml"]);
 
         let managers = [a.manager.clone(), free_address()];
         let (front, gateways) = (free_address(), [a.gateway.clone(), free_address()]);
@@ -124,6 +118,11 @@ fn a_call_keeps_its_rights_when_one_manager_is_killed_and_loses_them_at_the_bye(
     let call = pair.call();
     assert_eq!(pair.a.fetch("alice", &pair.b.file()), Some(true));
     pair.a.restart("manager");
+    // As a balancer would, wait until it is ready. From then on it denies no call that is up.
+    let ready = format!("http://{}/readyz", pair.a.manager);
+    eventually("the manager to be ready", || {
+        block_on(async { http().get(&ready).send().await?.error_for_status() }).ok()
+    });
     pair.a.stop("second");
     assert_eq!(pair.bob_reads_at(0), Some(true));
     call.hang_up();
@@ -174,7 +173,9 @@ fn without_its_database_a_manager_permits_nothing_and_then_recovers() {
     pair.database.stop();
     assert_eq!(pair.bob_reads(), [None; 2]);
     pair.database.resume();
-    assert_eq!(pair.bob_reads(), [Some(true); 2]);
+    eventually("the rights to be back", || {
+        (pair.bob_reads() == [Some(true); 2]).then_some(())
+    });
 
     pair.database.stop();
     call.hang_up();
@@ -208,10 +209,11 @@ fn a_dump_restores_the_wallet_and_its_log_and_no_call() {
     pair.a.edit(&old, &new);
     pair.a.run("a", &["audit", "verify", "--head", head.trim()]);
     assert!(pair.a.shares_in_force());
-    // The dump shows the second manager as alive for ten seconds more.
-    std::thread::sleep(std::time::Duration::from_secs(11));
     pair.a.serve();
     assert_eq!(pair.bob_reads_at(0), Some(false));
+    eventually("the old session to end", || {
+        (!pair.a.shares_in_force()).then_some(())
+    });
     let _call = pair.call();
     assert_eq!(pair.bob_reads_at(0), Some(true));
 }

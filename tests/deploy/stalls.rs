@@ -43,12 +43,8 @@ impl Office {
     fn open(database: Option<Postgres>, lease: Duration, managers: usize) -> Self {
         let mut firm = Firm::new();
         if let Some(database) = &database {
-            for (file, command) in [("names", "names"), ("all.xml", "export")] {
-                fs::write(firm.dir().join(file), firm.run("a", &["wallet", command])).unwrap();
-            }
+            firm.run("a", &["wallet", "copy", "--to", &database.url()]);
             firm.set("wallet", &format!("url = \"{}\"", database.url()));
-            firm.run("a", &["wallet", "trust", "names"]);
-            firm.run("a", &["wallet", "add", "all.xml"]);
         }
         firm.set("manager", &format!("lease = \"{}s\"", lease.as_secs()));
         firm.add("alice", &SHARE);

@@ -193,6 +193,22 @@ fn after_kamailios_stall_only_calls_whose_phones_answer_have_rights() {
 
 #[test]
 #[ignore = "needs kamailio"]
+fn a_short_stall_of_kamailio_while_the_manager_restarts_brings_no_ended_call_back() {
+    let mut lab = lab("1m");
+    lab.add_user("B", "dave");
+    let kamailio = Kamailio::replacing(&mut lab, "a");
+    let (_held, lost) = (lab.call("alice", "bob"), lab.call("alice", "dave"));
+    kamailio.signal(Signal::STOP);
+    drop(lost.caller);
+    lab.restart("a", "manager");
+    sleep(Duration::from_secs(4));
+    kamailio.signal(Signal::CONT);
+    assert_never_reads(&lab, "dave", 3);
+    assert_reads_within_10_s(&lab, "bob");
+}
+
+#[test]
+#[ignore = "needs kamailio"]
 fn a_restarted_kamailio_ends_the_calls_that_it_has_forgotten() {
     let mut lab = lab("1h");
     let kamailio = Kamailio::replacing(&mut lab, "a");

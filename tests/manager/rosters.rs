@@ -189,6 +189,25 @@ async fn a_bad_report_is_refused_whole_and_says_why() {
     assert!(site.can_read("bob").await);
 }
 
+#[tokio::test]
+async fn a_report_reads_the_same_with_a_byte_order_mark_and_in_utf_16() {
+    let site = Site::start(Plan::default());
+    let mut source = Source::with_a_call(&site).await;
+    let encodings: [fn(String) -> Vec<u8>; 2] = [
+        |it| it.into_bytes(),
+        |it| it.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+    ];
+    for encode in encodings {
+        let report = encode(format!(
+            "\u{feff}{}\r\n",
+            json!({ "receipt": source.receipt })
+        ));
+        let answer = json(source.request(&site, "/v1/roster", json!({})).body(report)).await;
+        assert_eq!(answer["renewed"], true);
+        source.receipt = answer["receipt"].clone();
+    }
+}
+
 #[test]
 fn a_badly_written_source_is_named_with_its_mend() {
     let mut site = Site::start(Plan::default());

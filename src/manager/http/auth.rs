@@ -1,6 +1,6 @@
 //! Who sent a request: the holder of a bearer token, or of a key.
 
-use std::sync::Arc;
+use std::{fmt::Display, sync::Arc};
 
 use axum::{body::Bytes, extract::Request};
 use http::{HeaderMap, header::AUTHORIZATION, request::Parts};
@@ -19,6 +19,7 @@ use crate::{
         sharing::Actor,
     },
     model::Endpoint,
+    text,
 };
 
 const MAX_BODY_BYTES: usize = 4 << 20;
@@ -88,8 +89,16 @@ impl Received {
     }
 
     pub fn json<T: DeserializeOwned>(&self) -> Result<T, Refusal> {
-        serde_json::from_slice(&self.body)
-            .map_err(|it| Refusal::invalid(format!("the body cannot be used: {it}")))
+        let refuse =
+            |why: &dyn Display| Refusal::invalid(format!("the body cannot be used: {why}"));
+        // A script may post a file as an editor has saved it.
+        let is_marked = self.body.first().is_some_and(|it| !it.is_ascii())
+            || self.body.iter().take(2).any(|it| *it == 0);
+        match is_marked {
+            true => serde_json::from_str(&text::decode(&self.body).map_err(|it| refuse(&it))?),
+            false => serde_json::from_slice(&self.body),
+        }
+        .map_err(|it| refuse(&it))
     }
 }
 

@@ -11,23 +11,14 @@ use http::HeaderMap;
 use super::{auth::bears, sources::Reporting};
 use crate::{
     api::metrics::{Metric, exposition},
-    manager::{
-        authorizer::Authorizer,
-        domain::{Basis, Domain},
-        error::{Kind, Refusal},
-        grants::Grants,
-        sessions::{Sessions, Status},
-    },
+    manager::{domain::Basis, error::Refusal, sessions::Status, upkeep::Upkeep},
 };
 
 pub const TOKEN: &str = "metrics";
 
 pub struct Ops {
     pub token: String,
-    pub domain: Arc<Domain>,
-    pub sessions: Arc<Sessions>,
-    pub authorizer: Arc<Authorizer>,
-    pub grants: Arc<Grants>,
+    pub upkeep: Upkeep,
     pub reporting: Arc<Reporting>,
 }
 
@@ -42,13 +33,7 @@ pub fn routes(ops: Ops) -> Router {
 }
 
 async fn ready(ops: Shared) -> Result<&'static str, Refusal> {
-    if ops.sessions.liveness.is_stalled() || ops.domain.wallet.is_stuck() {
-        return Err(Refusal::new(
-            Kind::Unavailable,
-            "the wallet is not answering",
-        ));
-    }
-    ops.domain.view(|_| "ready\n")
+    ops.upkeep.check_ready().map(|()| "ready\n")
 }
 
 /// Peers reach this listener, and how many calls a company has is none of their business.
@@ -58,8 +43,14 @@ async fn metrics(ops: Shared, headers: HeaderMap) -> Result<String, Refusal> {
             "this route needs the token in tokens/metrics",
         ));
     }
-    let counted = ops.domain.view(|view| {
-        let status = |it: &Arc<_>| ops.sessions.liveness.status(view, it, Basis::NONE);
+    let Upkeep {
+        domain,
+        sessions,
+        authorizer,
+        grants,
+    } = &ops.upkeep;
+    let counted = domain.view(|view| {
+        let status = |it: &Arc<_>| sessions.liveness.status(view, it, Basis::NONE);
         let all = view.calls().sessions();
         let count = all.len() as u64;
         let suspended = all
@@ -69,7 +60,7 @@ async fn metrics(ops: Shared, headers: HeaderMap) -> Result<String, Refusal> {
     });
     let is_up = counted.is_ok().into();
     let (sessions, suspended) = counted.unwrap_or_default();
-    let (reporting, recorder, grants) = (&ops.reporting, &ops.authorizer.recorder, &ops.grants);
+    let (reporting, recorder) = (&ops.reporting, &authorizer.recorder);
     let read = |name, value: &AtomicU64, help| Metric(name, value.load(Relaxed), help);
     let metrics = [
         Metric("wallet_up", is_up, "1 if the wallet can be read."),

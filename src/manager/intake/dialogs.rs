@@ -43,7 +43,7 @@ pub struct Sealed {
 }
 
 impl Record for Sealed {
-    const KIND: &'static str = "seal";
+    const KIND: &'static str = "caller-seal";
     const FLEETING: bool = true;
 }
 

@@ -21,7 +21,7 @@ pub struct RoomRecord {
 }
 
 impl Record for RoomRecord {
-    const KIND: &'static str = "room";
+    const KIND: &'static str = "source-room";
 }
 
 /// None of a key's parts can hold a line feed.
@@ -67,7 +67,7 @@ pub struct ConferenceRecord {
 }
 
 impl Record for ConferenceRecord {
-    const KIND: &'static str = "bridge";
+    const KIND: &'static str = "room-conference";
     const FLEETING: bool = true;
 }
 
