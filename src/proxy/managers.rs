@@ -1,39 +1,42 @@
-//! Carries the agent's questions to the first manager that answers.
+//! Carries the source's requests to the managers over HTTP, and logs which of them answer.
 
 use std::{
-    sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
     time::Duration,
 };
 
-use serde::{Serialize, de::DeserializeOwned};
+use serde::{Serialize, de::DeserializeOwned, de::IgnoredAny};
 use tokio::sync::Semaphore;
 
 use super::{
     Error, Settings,
-    engine::{Input, Ticket},
+    source::{Answer, REPORT_WAIT, Request},
 };
 use crate::{
     api::{
         client::{self, Client},
-        events::{ANNOUNCEMENTS, Announced, EVENTS, Event, TOKEN},
+        events::{ANNOUNCEMENTS, Announced, TOKEN},
         own::Location,
+        roster::{CALLS, ENDS, REPORTS},
     },
     home::{Config, Home},
-    model::{Binding, Endpoint},
+    model::Endpoint,
 };
 
-/// The most requests that are under way at once.
-const MAX_REQUESTS: usize = 128;
+/// The most announcements that one manager is asked for at once. The source bounds all else.
+const MAX_ANNOUNCEMENTS: usize = 128;
 
 pub(super) struct Managers {
-    endpoints: Vec<Endpoint>,
+    all: Vec<Manager>,
     client: Client,
     token: String,
     patience: Duration,
-    /// The one that answered last, which is asked first.
-    current: AtomicUsize,
+}
+
+struct Manager {
+    endpoint: Endpoint,
     down: AtomicBool,
-    permits: Semaphore,
+    announcements: Semaphore,
 }
 
 impl Managers {
@@ -47,68 +50,84 @@ impl Managers {
             let why = "the proxy cannot find a manager on port 0; set managers = [\"HOST:PORT\"] in [proxy]";
             return Err(config.error("manager", why).into());
         }
-        let patience = settings.manager_wait();
-        Ok(Self {
-            // A silent manager must leave time to ask the next.
-            client: Client::trusting(patience / endpoints.len().min(2) as u32, location.ca_file())?,
-            endpoints,
-            token: home.token(TOKEN)?,
-            patience,
-            current: AtomicUsize::new(0),
+        let manager = |endpoint| Manager {
+            endpoint,
             down: AtomicBool::new(false),
-            permits: Semaphore::new(MAX_REQUESTS),
+            announcements: Semaphore::new(MAX_ANNOUNCEMENTS),
+        };
+        Ok(Self {
+            all: endpoints.into_iter().map(manager).collect(),
+            client: Client::trusting(REPORT_WAIT, location.ca_file())?,
+            token: home.token(TOKEN)?,
+            patience: settings.manager_wait(),
         })
     }
 
-    /// Whether the last question found no manager.
+    /// Whether each manager failed the last request that it was sent.
     pub fn are_down(&self) -> bool {
-        self.down.load(Relaxed)
+        self.all.iter().all(|it| it.down.load(Relaxed))
     }
 
-    pub async fn report(&self, ticket: Ticket, event: Event) -> Input {
-        let receipt = self.post(EVENTS, &event).await;
-        receipt.map_or(Input::Failed(ticket), |it| Input::Acknowledged(ticket, it))
-    }
-
-    pub async fn announce(&self, ticket: Ticket, binding: Binding) -> Input {
-        let answer: Option<Announced> = self.post(ANNOUNCEMENTS, &binding).await;
-        answer.map_or(Input::Failed(ticket), |it| {
-            Input::Announced(ticket, Box::new(it.announcement))
-        })
-    }
-
-    async fn post<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Option<T> {
-        // Past its patience the agent has given the question up, so it is not sent late.
-        let _permit = tokio::time::timeout(self.patience, self.permits.acquire())
-            .await
-            .ok()?;
-        let (first, count) = (self.current.load(Relaxed), self.endpoints.len());
-        let mut faults = Vec::new();
-        for index in (first..first + count).map(|it| it % count) {
-            let request = self
-                .client
-                .post(&(self.endpoints[index].url() + path), body);
-            match self.client.json(request.bearer_auth(&self.token)).await {
-                Ok(answer) => {
-                    self.current.store(index, Relaxed);
-                    if self.down.swap(false, Relaxed) {
-                        tracing::info!("the manager answers again");
-                    }
-                    return Some(answer);
-                }
-                Err(error @ client::Error::Refused { status, .. }) if status.is_client_error() => {
-                    tracing::warn!("{error}");
-                    return None;
-                }
-                Err(error) => faults.push(error.to_string()),
+    pub async fn ask(&self, manager: usize, request: &Request) -> Option<Answer> {
+        let manager = self.all.get(manager)?;
+        let answer = match request {
+            Request::Report(report) => self
+                .post(manager, REPORTS, report, REPORT_WAIT)
+                .await
+                .map(Answer::Renewal),
+            Request::Ends(ends) => {
+                let answer = self.post(manager, ENDS, ends, self.patience).await;
+                answer.map(|IgnoredAny| Answer::Ended)
             }
+            Request::Call(call) => self
+                .post(manager, CALLS, call, self.patience)
+                .await
+                .map(Answer::Taken),
+            Request::Announce(binding) => {
+                // Past its patience the source has given the request up, so it is not sent late.
+                let turn = tokio::time::timeout(self.patience, manager.announcements.acquire());
+                let _permit = turn.await.ok()?;
+                let answer = self
+                    .post(manager, ANNOUNCEMENTS, binding, self.patience)
+                    .await;
+                answer.map(|it: Announced| Answer::Announced(Box::new(it.announcement)))
+            }
+        };
+        match &answer {
+            Ok(_) if manager.down.swap(false, Relaxed) => {
+                tracing::info!("the manager at {} answers again", manager.endpoint);
+            }
+            Ok(_) => {}
+            Err(error) => self.note_failure(manager, request, error),
         }
-        if !self.down.swap(true, Relaxed) {
-            tracing::warn!(
-                "{}; calls connect and share nothing meanwhile",
-                faults.join("; ")
-            );
+        answer.ok()
+    }
+
+    /// The refusal of one call, or a set-up that waits for a peer, says nothing of the manager.
+    fn note_failure(&self, manager: &Manager, request: &Request, error: &client::Error) {
+        let refused =
+            matches!(error, client::Error::Refused { status, .. } if status.is_client_error());
+        match request {
+            Request::Call(_) | Request::Announce(_) if refused => tracing::warn!("{error}"),
+            Request::Call(_) => tracing::debug!("{error}"),
+            _ if manager.down.swap(true, Relaxed) => {}
+            _ if self.are_down() => {
+                tracing::warn!("{error}; calls connect and share nothing meanwhile")
+            }
+            _ => tracing::warn!("{error}; the other managers are asked"),
         }
-        None
+    }
+
+    async fn post<T: DeserializeOwned>(
+        &self,
+        manager: &Manager,
+        path: &str,
+        body: &impl Serialize,
+        wait: Duration,
+    ) -> Result<T, client::Error> {
+        let request = self.client.post(&(manager.endpoint.url() + path), body);
+        self.client
+            .json(request.bearer_auth(&self.token).timeout(wait))
+            .await
     }
 }

@@ -65,6 +65,16 @@ impl Status {
                 "Calls and dialogs that the agent remembers.",
             ),
             (
+                "rooms",
+                counts.rooms as u64,
+                "Answered calls that are reported to the manager.",
+            ),
+            (
+                "unacknowledged_ends",
+                counts.unacknowledged_ends as u64,
+                "Ended calls of which no manager knows yet.",
+            ),
+            (
                 "connections",
                 self.connections as u64,
                 "Open TCP and TLS connections.",
@@ -72,7 +82,7 @@ impl Status {
             (
                 "managers_down",
                 self.managers_down.into(),
-                "1 if the last event found no manager.",
+                "1 if no manager answers.",
             ),
         ];
         exposition(

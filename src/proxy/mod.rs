@@ -10,6 +10,7 @@ mod metrics;
 mod passwords;
 mod server;
 mod settings;
+mod source;
 mod store;
 
 use std::path::{Path, PathBuf};

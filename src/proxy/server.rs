@@ -7,7 +7,7 @@ use std::{
     pin::pin,
     sync::Arc,
     task::{Context, Poll},
-    time::{Duration, Instant},
+    time::{Duration, Instant, SystemTime},
 };
 
 use rustix::process::{Resource, getrlimit, setrlimit};
@@ -15,12 +15,13 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::{
     Error, Settings,
+    agent::STALL,
     backlog::Backlog,
-    engine::{Engine, Input, Output, Setup},
+    engine::{Engine, Input, Output, Remember, Setup},
     managers::Managers,
     metrics::{self, Status},
     passwords::PasswordFile,
-    store::Store,
+    store::{Calls, Registrations, instance_name},
 };
 use crate::{
     home::Home,
@@ -55,12 +56,15 @@ pub struct Server {
     network: Network,
     resolver: Resolver,
     managers: Option<Arc<Managers>>,
-    store: Option<Store>,
+    store: Option<Registrations>,
+    calls: Option<Calls>,
     metrics: Option<http::Listener>,
     answers: (mpsc::UnboundedSender<Input>, mpsc::UnboundedReceiver<Input>),
     patience: Duration,
     backlog: Backlog,
     overloaded: bool,
+    /// The last turn, by both clocks.
+    last_turn: (Instant, SystemTime),
 }
 
 impl Server {
@@ -94,7 +98,7 @@ impl Server {
         let network = Network::bind(network_options(&settings, dir)?)?;
         let mut setup = Setup::new(settings.clone(), network.bound().to_vec());
         (setup.domain, setup.source_for) = (domain.map(|it| it.name), sip::source_for);
-        let (mut managers, mut store) = (None, None);
+        let (mut managers, mut store, mut calls) = (None, None, None);
         if let (Some(home), Some(config)) = (home, &config) {
             setup.route_key = home.token(ROUTE_KEY)?.into_bytes();
             if !options.open {
@@ -102,8 +106,9 @@ impl Server {
             }
             if settings.access_control {
                 managers = Some(Arc::new(Managers::new(home, config, &settings)?));
+                calls = recall(home, &mut setup)?;
             }
-            store = Store::open(home)?;
+            store = Registrations::open(home)?;
             if store.is_none() {
                 tracing::warn!(
                     "another proxy uses this home, so this one's registrations are not stored"
@@ -126,11 +131,13 @@ impl Server {
             resolver: Resolver::new(&settings.name_servers),
             managers,
             store,
+            calls,
             metrics: metrics_listener(&settings, dir).await?,
             answers: mpsc::unbounded_channel(),
             patience: settings.manager_wait(),
             backlog: Backlog::default(),
             overloaded: false,
+            last_turn: (now, SystemTime::now()),
         })
     }
 
@@ -149,7 +156,7 @@ impl Server {
         .collect()
     }
 
-    /// Serves until `stop`, and then ends its sessions. The calls themselves go on.
+    /// Serves until `stop`, and then suspends its sessions. The calls themselves go on.
     pub async fn run(mut self, stop: Stop) {
         let (asker, mut askings) = mpsc::channel::<oneshot::Sender<Status>>(16);
         if let Some(listener) = self.metrics.take() {
@@ -159,6 +166,7 @@ impl Server {
         let mut alarm = pin!(tokio::time::sleep(Duration::ZERO));
         let mut leave_by = None;
         poll_fn(|context| {
+            self.notice_sleep();
             if leave_by.is_none() && stopped.as_mut().poll(context).is_ready() {
                 leave_by = Some(Instant::now() + self.patience);
                 self.feed(Input::Stop);
@@ -194,6 +202,19 @@ impl Server {
         })
         .await;
         self.network.close().await;
+    }
+
+    /// The monotonic clock stands still while the machine sleeps, and the wall clock does not.
+    fn notice_sleep(&mut self) {
+        let turn = (Instant::now(), SystemTime::now());
+        let (steady, wall) = std::mem::replace(&mut self.last_turn, turn);
+        if turn
+            .1
+            .duration_since(wall)
+            .is_ok_and(|it| it > turn.0 - steady + STALL)
+        {
+            self.feed(Input::Stalled);
+        }
     }
 
     fn read_burst(&mut self, context: &mut Context<'_>) {
@@ -257,16 +278,22 @@ impl Server {
                         Input::Located(ticket, hops.unwrap_or_default())
                     });
                 }
-                (Output::Report(ticket, event), Some(to)) => {
-                    self.later(async move { to.report(ticket, event).await })
-                }
-                (Output::Announce(ticket, call), Some(to)) => {
-                    self.later(async move { to.announce(ticket, call).await })
-                }
-                (Output::Report(ticket, _) | Output::Announce(ticket, _), None) => {
-                    self.engine.handle(Input::Failed(ticket), now);
-                }
+                (Output::Remember(change), _) => self.remember(&change),
+                (Output::Ask(attempt, request), Some(to)) => self.later(async move {
+                    let answer = to.ask(attempt.manager, &request).await;
+                    answer.map_or(Input::Failed(attempt), |it| Input::Answered(attempt, it))
+                }),
+                (Output::Ask(attempt, _), None) => self.engine.handle(Input::Failed(attempt), now),
             }
+        }
+    }
+
+    fn remember(&mut self, change: &Remember) {
+        if let Some(Err(error)) = self.calls.as_ref().map(|it| it.write(change))
+            && let Some(calls) = self.calls.take()
+        {
+            tracing::error!("{error}; no session will outlive the next restart");
+            calls.discard();
         }
     }
 
@@ -283,6 +310,20 @@ impl Server {
             ready: !stopping && !self.overloaded,
         }
     }
+}
+
+/// Names this proxy, and reads what its last run left. On port 0 no call could find it again.
+fn recall(home: &Home, setup: &mut Setup) -> Result<Option<Calls>, Error> {
+    let Some((_, address)) = setup.sockets.first() else {
+        return Ok(None);
+    };
+    let instance = setup.instance.insert(instance_name(*address)?);
+    if setup.settings.listen.0.iter().any(|it| it.port() == 0) {
+        return Ok(None);
+    }
+    let (calls, memory) = Calls::open(home, instance)?;
+    setup.memory = memory;
+    Ok(Some(calls))
 }
 
 fn network_options(settings: &Settings, home: &Path) -> Result<sip::Options, Error> {

@@ -3,16 +3,15 @@
 use std::time::Duration;
 
 use scaca::{
-    api::events::Event,
+    api::roster::{Call, Reannounced},
     model::{Seat, Side},
-    proxy::engine::Input,
     sdp::conference,
     sip::{Builder, Message, Method},
 };
 
 use crate::{
     phone::{announcing, text},
-    sim::{A, ALICE, B, BOB, LEASE, Outage, World, announcement_of, on_any_network},
+    sim::{A, ALICE, B, BOB, Outage, World, announcement_of, on_any_network},
 };
 
 pub const BOTH: [bool; 2] = [true, true];
@@ -49,9 +48,7 @@ fn each_proxy_vouches_only_for_its_own_user() {
     let mut world = World::perfect();
     world.connect(ALICE, BOB);
     for proxy in [A, B] {
-        let Event::Answered { caller, callee, .. } = world.domains[proxy].answers()[0] else {
-            unreachable!()
-        };
+        let Call { caller, callee, .. } = world.domains[proxy].answers()[0];
         assert_eq!((caller.local, callee.local), (proxy == A, proxy == B));
         assert_eq!(
             caller.announcement,
@@ -225,8 +222,7 @@ fn hold_and_resume_keep_the_session() {
             world.run(40);
         }
         assert_eq!(world.gives(&dialog), BOTH);
-        let routine = |it: &Event| matches!(it, Event::Answered { .. } | Event::Alive { .. });
-        assert!(world.domains.iter().all(|it| it.events.iter().all(routine)));
+        assert!(world.domains.iter().all(|it| it.events.len() == 1));
     });
 }
 
@@ -248,14 +244,17 @@ fn a_changed_announcement_is_reported_before_it_is_passed_on() {
                 200
             );
             let announcement = "1 manager=127.0.0.1:2".to_owned();
-            let expected = Event::Reannounced {
-                dialog: dialog.clone(),
+            let expected = Reannounced {
                 side: Side::Callee,
                 announcement,
             };
             for domain in &world.domains {
                 let passed = domain.passed(&dialog, &method.to_string(), status)[0];
-                assert!(domain.events[..passed.events].contains(&expected));
+                assert!(
+                    domain
+                        .set_ups(passed.events)
+                        .any(|it| it.reannounced.contains(&expected))
+                );
             }
         });
     }
@@ -282,12 +281,9 @@ fn a_transfer_is_a_new_call_that_names_the_one_it_replaces() {
         assert_eq!(world.request(BOB, "BYE", |it| it.hang_up(0)), 200);
         assert_eq!((world.gives(&old), world.gives(&new)), (NEITHER, BOTH));
         for domain in &world.domains {
-            let Event::Answered {
+            let Call {
                 caller, replaces, ..
-            } = domain.answers()[1]
-            else {
-                unreachable!()
-            };
+            } = domain.answers()[1];
             assert_eq!(replaces.as_ref(), Some(&old));
             assert_eq!(
                 caller.announcement,
@@ -320,7 +316,7 @@ fn seats_are_reported_before_the_notify_goes_on_and_a_stock_phone_is_spared_it()
                 world
                     .domains
                     .iter()
-                    .all(|it| !it.events.iter().any(|it| matches!(it, Event::Seats { .. })))
+                    .all(|it| it.set_ups(usize::MAX).all(|it| it.seats.is_empty()))
             );
             let notify = world.phones[phone]
                 .in_dialog(0, Method::Notify)
@@ -329,41 +325,18 @@ fn seats_are_reported_before_the_notify_goes_on_and_a_stock_phone_is_spared_it()
             world.domains.iter_mut().for_each(|it| it.sent.clear());
             assert_eq!(world.request(phone, "NOTIFY", |it| it.send(notify)), 200);
         }
-        let expected = Event::Seats {
-            dialog: dialog.clone(),
-            seats,
-        };
         for (domain, status) in world.domains.iter().zip([None, Some(200)]) {
             let passed = domain.passed(&dialog, "NOTIFY", status).pop().unwrap();
             assert_eq!(
-                domain.events[..passed.events]
-                    .iter()
-                    .filter(|it| **it == expected)
+                domain
+                    .set_ups(passed.events)
+                    .filter(|it| it.seats == seats)
                     .count(),
                 1
             );
         }
         assert_eq!(world.phones[BOB].requests("NOTIFY").len(), 0);
     });
-}
-
-#[test]
-fn with_its_manager_down_a_proxy_connects_the_call_and_shares_nothing() {
-    for outage in [Outage::Refuses, Outage::Mute] {
-        on_any_network(|world| {
-            world.domains[A].outage = Some(outage);
-            let dialog = world.connect(ALICE, BOB);
-            world.run(1);
-            assert!(!world.gives(&dialog)[A]);
-            world.domains[A].outage = None;
-            world.run(100);
-            assert!(world.phones[ALICE].is_in_call() && !world.gives(&dialog)[A]);
-            assert_eq!(
-                world.domains[A].events.last(),
-                Some(&Event::Ended { dialog })
-            );
-        });
-    }
 }
 
 #[test]
@@ -376,26 +349,6 @@ fn a_bye_waits_three_seconds_at_most_and_the_end_is_reported_later() {
     assert_eq!(waited.as_secs(), 3);
     world.domains[A].outage = None;
     assert!(world.run_until(|it| it.gives(&dialog) == NEITHER) < Duration::from_secs(3));
-}
-
-#[test]
-fn an_end_that_no_manager_takes_is_given_up_once_the_lease_is_out() {
-    let mut world = World::perfect();
-    world.connect(ALICE, BOB);
-    world.domains[A].outage = Some(Outage::Refuses);
-    world.phones[ALICE].hang_up(0);
-    assert!(world.run_until(|it| it.domains[A].engine.counts().dialogs == 0) > LEASE);
-}
-
-#[test]
-fn a_proxy_that_stops_ends_its_sessions_and_takes_no_new_call() {
-    let mut world = World::perfect();
-    let dialog = world.connect(ALICE, BOB);
-    world.domains[A].engine.handle(Input::Stop, world.now);
-    assert!(!world.domains[A].engine.has_stopped());
-    world.run_until(|it| it.domains[A].engine.has_stopped());
-    assert!(!world.gives(&dialog)[A]);
-    assert_eq!(world.dial(ALICE, "bob@b.example"), 503);
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! The proxy announces for a stock phone, and shows it no announcement.
 
-use scaca::{api::events::Event, sip::Method};
+use scaca::{api::roster::Call, sip::Method};
 
 use crate::{
     access::BOTH,
@@ -19,13 +19,8 @@ fn bodies(phone: &Phone) -> Vec<String> {
     bodies
 }
 
-fn announced(event: &Event) -> [Option<&str>; 2] {
-    match event {
-        Event::Answered { caller, callee, .. } => {
-            [caller, callee].map(|it| it.announcement.as_deref())
-        }
-        _ => unreachable!(),
-    }
+fn announced(call: &Call) -> [Option<&str>; 2] {
+    [&call.caller, &call.callee].map(|it| it.announcement.as_deref())
 }
 
 #[track_caller]
@@ -135,7 +130,7 @@ fn a_call_within_one_domain_is_reported_once_with_both_parties_local() {
     on_any_network(|world| {
         let carol = world.add_phone("carol@a.example");
         world.connect(ALICE, carol);
-        let [Event::Answered { caller, callee, .. }] = world.domains[A].answers()[..] else {
+        let [Call { caller, callee, .. }] = world.domains[A].answers()[..] else {
             panic!("{:?}", world.domains[A].events)
         };
         assert_eq!(

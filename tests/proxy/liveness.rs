@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use scaca::{api::events::Event, sip::Method};
+use scaca::sip::Method;
 
 use crate::{
     access::{BOTH, NEITHER},
@@ -50,23 +50,12 @@ fn the_sessions_of_a_killed_proxy_lapse_within_twenty_seconds() {
     on_any_network(|world| {
         let dialog = world.connect(ALICE, BOB);
         world.run(7);
-        world.dead.push(world.domains[A].address);
+        world.kill_proxy(A);
         world.run(20);
         assert!(!world.gives(&dialog)[A]);
         world.run(40);
         assert_eq!(world.gives(&dialog), NEITHER);
     });
-}
-
-#[test]
-fn a_call_outlives_a_restart_of_the_proxy_but_its_session_does_not() {
-    let mut world = World::perfect();
-    let dialog = world.connect(ALICE, BOB);
-    world.restart(A);
-    world.run(100);
-    assert_eq!(world.gives(&dialog), [false, true]);
-    assert_eq!(world.request(BOB, "BYE", |it| it.hang_up(0)), 200);
-    assert_eq!(world.gives(&dialog), NEITHER);
 }
 
 #[test]
@@ -142,29 +131,11 @@ fn a_phone_that_changes_its_address_in_mid_call_keeps_its_session() {
                 world.request(phone, "INVITE", |it| it.offer(0, Method::Invite)),
                 200
             );
-            world.run(100);
+            world.run(90);
         }
         assert_eq!(world.gives(&dialog), BOTH);
         assert_eq!(world.request(ALICE, "BYE", |it| it.hang_up(0)), 200);
     });
-}
-
-#[test]
-fn leases_are_renewed_together_and_not_once_the_manager_has_dropped_them() {
-    let mut world = World::perfect();
-    let dialogs = [(); 3].map(|()| world.connect(ALICE, BOB));
-    let renewed = |world: &World| match world.domains[B].events.last() {
-        Some(Event::Alive { dialogs }) => dialogs.len(),
-        _ => 0,
-    };
-    world.run(6);
-    assert_eq!(renewed(&world), 3);
-    let dropped = Event::Ended {
-        dialog: dialogs[0].clone(),
-    };
-    world.domains[B].manager.take(&dropped, world.now);
-    world.run(11);
-    assert_eq!(renewed(&world), 2);
 }
 
 #[test]

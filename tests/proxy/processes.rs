@@ -9,7 +9,7 @@ use std::{
 
 use predicates::str::contains;
 use rustix::process::Signal;
-use scaca::{api::events::Event, home::Home, sip::Transport::Udp};
+use scaca::{home::Home, proxy::engine::Request, sip::Transport::Udp};
 use tempfile::TempDir;
 
 use crate::{
@@ -41,7 +41,7 @@ fn an_open_proxy_needs_no_home_and_leaves_none() {
 }
 
 #[test]
-fn calls_are_reported_to_the_manager_that_answers_and_sigterm_ends_their_sessions() {
+fn calls_are_reported_to_the_manager_that_answers_and_sigterm_gives_up_the_lease() {
     let mut rig = Rig::new();
     let (manager, taken) = rig.manager();
     let silent = TcpListener::bind("127.0.0.1:0").unwrap();
@@ -53,9 +53,14 @@ fn calls_are_reported_to_the_manager_that_answers_and_sigterm_ends_their_session
     let [alice, bob] =
         ["alice@a.example", "bob@a.example"].map(|it| rig.add_phone(it, proxy.hop(Udp)));
     rig.connect(alice, bob);
-    let (event, authorization) = taken.lock()[0].clone();
+    let set_up = taken
+        .lock()
+        .iter()
+        .find(|it| matches!(it.0, Request::Call(_)))
+        .cloned();
+    let (event, authorization) = set_up.unwrap();
     assert!(
-        matches!(event, Event::Answered { caller, callee, .. } if caller.local && callee.announcement.is_some())
+        matches!(event, Request::Call(it) if it.caller.local && it.callee.announcement.is_some())
     );
     assert_eq!(
         authorization,
@@ -69,10 +74,10 @@ fn calls_are_reported_to_the_manager_that_answers_and_sigterm_ends_their_session
     );
     proxy.process.signal(Signal::TERM);
     assert!(proxy.process.wait().success());
-    let ended = Event::Ended {
-        dialog: rig.phones[alice].legs[0].dialog.clone(),
-    };
-    assert!(taken.lock().iter().any(|it| it.0 == ended));
+    let (last, _) = taken.lock().pop().unwrap();
+    assert!(
+        matches!(last, Request::Report(it) if it.stopping && it.rooms.len() == 1 && it.ended.is_empty())
+    );
 }
 
 #[test]

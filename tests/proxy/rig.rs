@@ -10,21 +10,29 @@ use std::{
     time::{Duration, Instant},
 };
 
-use axum::{Json, Router, http::HeaderMap, routing::post};
+use axum::{
+    Json, Router,
+    body::Bytes,
+    http::{HeaderMap, Uri},
+};
 use parking_lot::Mutex;
 use scaca::{
-    api::events::{self, ANNOUNCEMENTS, Announced, EVENTS},
+    api::{
+        events::ANNOUNCEMENTS,
+        roster::{CALLS, ENDS, REPORTS},
+    },
     home::Home,
-    model::Binding,
+    proxy::engine::{Answer, Request},
     sip::{Hop, Transport},
     transport::sip::{Event, Network, Options},
 };
+use serde_json::{from_slice, json};
 use tempfile::TempDir;
 use tokio::runtime::Runtime;
 
 use crate::{
     phone::{PASSWORD, Phone},
-    sim::{Leases, Manager},
+    sim::{Manager, Roster},
     support::{self, PATIENCE, Process},
 };
 
@@ -87,8 +95,8 @@ impl Proxy {
     }
 }
 
-/// Each event that a stand-in manager took, with the Authorization that it came with.
-pub type Taken = Arc<Mutex<Vec<(events::Event, String)>>>;
+/// Each request that a stand-in manager took, with the Authorization that it came with.
+pub type Taken = Arc<Mutex<Vec<(Request, String)>>>;
 
 pub struct Rig {
     pub phones: Vec<Phone>,
@@ -115,22 +123,29 @@ impl Rig {
     }
 
     pub fn manager(&self) -> (SocketAddr, Taken) {
-        let (taken, leases) = (Taken::default(), Arc::new(Mutex::new(Leases::default())));
+        let (taken, roster) = (Taken::default(), Arc::new(Mutex::new(Roster::default())));
         let log = taken.clone();
-        let take = async move |headers: HeaderMap, Json(event)| {
-            let receipt = leases.lock().take(&event, Instant::now());
-            log.lock()
-                .push((event, headers["authorization"].to_str().unwrap().to_owned()));
-            Json(receipt)
-        };
-        let announce = async |Json(binding): Json<Binding>| {
-            Json(Announced {
-                announcement: Leases::default().announce(&binding),
-            })
-        };
-        let router = Router::new()
-            .route(EVENTS, post(take))
-            .route(ANNOUNCEMENTS, post(announce));
+        let router =
+            Router::new().fallback(async move |uri: Uri, headers: HeaderMap, body: Bytes| {
+                let request = match uri.path() {
+                    REPORTS => Request::Report(from_slice(&body).unwrap()),
+                    ENDS => Request::Ends(from_slice(&body).unwrap()),
+                    CALLS => Request::Call(from_slice(&body).unwrap()),
+                    ANNOUNCEMENTS => Request::Announce(from_slice(&body).unwrap()),
+                    other => panic!("{other}"),
+                };
+                let answer = roster.lock().answer(&request, Instant::now()).unwrap();
+                log.lock().push((
+                    request,
+                    headers["authorization"].to_str().unwrap().to_owned(),
+                ));
+                Json(match answer {
+                    Answer::Renewal(renewal) => json!(renewal),
+                    Answer::Ended => json!({}),
+                    Answer::Taken(taken) => json!(taken),
+                    Answer::Announced(announcement) => json!({ "announcement": announcement }),
+                })
+            });
         let listener = self
             .runtime
             .block_on(tokio::net::TcpListener::bind("127.0.0.1:0"))

@@ -25,7 +25,8 @@ const MAX_PASSWORD_BYTES: u64 = 4096;
 ///
 /// It reads [domain] and [proxy] in scaca.toml, and serves UDP and TCP on one port. Once it is
 /// ready it prints a line for each socket, and then "ready", on standard error. On Ctrl-C or
-/// SIGTERM it ends its sessions and exits.
+/// SIGTERM it suspends its sessions and exits; those whose calls are still up come back when it
+/// is started again.
 #[derive(clap::Args)]
 #[command(after_long_help = "\
 Examples:

@@ -5,7 +5,7 @@ use std::time::Instant;
 use super::{
     Agent, Gate, Path, Timer, WaitKey,
     end::{End, Said},
-    reports::Question,
+    reports::Speaker,
     session::{Session, State},
 };
 use crate::{
@@ -31,6 +31,7 @@ pub(super) struct Call {
     /// The INVITE waits for the caller's announcement.
     pub waiting: bool,
     cancelled: bool,
+    began: Instant,
     dialogs: Vec<Dialog>,
 }
 
@@ -60,7 +61,7 @@ impl Agent {
                     from_tag: call.from_tag.clone(),
                     to_tag: None,
                 };
-                self.ask_announcement(Question::ForCaller(id), binding, now);
+                self.ask_announcement(Speaker::Caller(id), binding, now);
                 Gate::Wait(WaitKey::Call(id))
             }
             _ if call.waiting => Gate::Wait(WaitKey::Call(id)),
@@ -132,7 +133,7 @@ impl Agent {
             if self
                 .sessions
                 .get(&dialog)
-                .is_some_and(|it| it.invite == id && matches!(it.state, State::Early))
+                .is_some_and(|it| it.opener == id.mark() && matches!(it.state, State::Early))
             {
                 self.end(&dialog, "it was never answered", now);
             }
@@ -155,12 +156,14 @@ impl Agent {
             to_tag: response.to_tag()?.parse().ok()?,
         };
         match self.sessions.get(&dialog) {
-            Some(it) if it.invite == id && it.end(Side::Callee).party.local == local => {
+            Some(it) if it.opener == id.mark() && it.end(Side::Callee).party.local == local => {
                 return Some(dialog);
             }
             // An INVITE that was refused and sent again may get the same tag.
             Some(it)
-                if it.invite != id && matches!(it.state, State::Early) && it.questions == 0 => {}
+                if it.opener != id.mark()
+                    && matches!(it.state, State::Early)
+                    && it.questions == 0 => {}
             Some(_) => {
                 self.end(&dialog, "another call took its Call-ID and tags", now);
                 return None;
@@ -169,7 +172,7 @@ impl Agent {
             None if call.dialogs.contains(&dialog) => return None,
             None => {}
         }
-        let wanted = (local || call.caller.party.local) && !call.cancelled && !self.stopping;
+        let wanted = (local || call.caller.party.local) && !call.cancelled;
         if !wanted || call.dialogs.len() >= MAX_DIALOGS {
             return None;
         }
@@ -186,7 +189,12 @@ impl Agent {
             0,
             now,
         );
-        let session = Session::new(id, [call.caller.clone(), callee], call.replaces.clone());
+        let mut session = Session::new(
+            id.mark(),
+            [call.caller.clone(), callee],
+            call.replaces.clone(),
+        );
+        session.began = Some(call.began);
         self.sessions.insert(dialog.clone(), session);
         Some(dialog)
     }
@@ -210,6 +218,7 @@ impl Call {
             replaces: invite.header("Replaces").and_then(replaced),
             waiting: false,
             cancelled: false,
+            began: now,
             dialogs: Vec::new(),
         }))
     }

@@ -14,6 +14,10 @@ use crate::{
 
 /// Stands for two announcements that differ, so that the manager refuses them.
 const CONFLICT: &str = "conflicting announcements";
+/// How far a stored CSeq is ahead of the real one, so that a request seldom costs a write.
+const CSEQ_RESERVE: u32 = 1_000;
+/// RFC 3261 section 8.1.1.5, less one for a BYE.
+const MAX_CSEQ: u32 = (1 << 31) - 2;
 
 #[derive(Clone)]
 pub(super) struct End {
@@ -29,6 +33,8 @@ pub(super) struct End {
     pub path: Path,
     /// The highest CSeq that it has sent.
     pub cseq: u32,
+    /// The CSeq that was last stored for it.
+    stored_cseq: u32,
     /// When it last answered a probe.
     pub heard: Instant,
 }
@@ -36,8 +42,10 @@ pub(super) struct End {
 /// The remote target and the route set that lead from us to an end.
 #[derive(Clone)]
 pub(in crate::proxy) struct Path {
-    contact: Option<String>,
-    routes: Vec<String>,
+    pub(super) contact: Option<String>,
+    /// We send straight to its Contact, and that is no longer the first one.
+    pub(super) moved: bool,
+    pub(super) routes: Vec<String>,
     pub(super) way: Way,
 }
 
@@ -58,16 +66,22 @@ impl Path {
             contact: message
                 .contact()
                 .map(|it| it.uri.without_headers().to_owned()),
+            moved: false,
             routes: routes.map(str::to_owned).collect(),
             way,
         }
     }
 
-    pub(super) fn refresh(&mut self, contact: &str, way: Way) {
+    /// Says whether anything has changed.
+    pub(super) fn refresh(&mut self, contact: &str, way: Way) -> bool {
+        let direct = self.routes.is_empty();
+        let changed = self.contact.as_deref() != Some(contact) || (direct && self.way != way);
         self.contact = Some(contact.to_owned());
-        if self.routes.is_empty() {
+        if direct {
             self.way = way;
+            self.moved |= changed;
         }
+        changed
     }
 }
 
@@ -81,6 +95,7 @@ impl End {
             header: header.to_owned(),
             path,
             cseq,
+            stored_cseq: cseq,
             heard: now,
         }
     }
@@ -107,9 +122,26 @@ impl End {
         }
     }
 
-    pub fn speak_with(&mut self, announcement: Announcement) {
+    pub fn speak_with(&mut self, announcement: Box<Announcement>) {
         self.party.announcement = Some(announcement.to_string());
-        self.ours = Some(Box::new(announcement));
+        self.ours = Some(announcement);
+    }
+
+    pub fn is_spoken_for(&self) -> bool {
+        self.ours.is_some()
+    }
+
+    /// Notes the CSeq of one of its requests, and says whether the stored one has been passed.
+    pub fn note_cseq(&mut self, cseq: u32) -> bool {
+        self.cseq = self.cseq.max(cseq);
+        self.cseq > self.stored_cseq
+    }
+
+    /// The CSeq to store.
+    pub fn reserve_cseq(&mut self) -> u32 {
+        let ahead = self.cseq.saturating_add(CSEQ_RESERVE).min(MAX_CSEQ);
+        self.stored_cseq = ahead.max(self.cseq);
+        self.stored_cseq
     }
 
     /// A request to this end, as `other` would send it. The engine fills in the Via.

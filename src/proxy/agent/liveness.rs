@@ -1,4 +1,4 @@
-//! A session's timers: the ACK, the probes, RFC 4028's interval, and the report of its end.
+//! A session's timers: the ACK, the probes, RFC 4028's interval, and the wait for the manager.
 //!
 //! A probe is an empty INFO with CSeq 0. Phones answer OPTIONS with 200 after a call has ended, but
 //! INFO with 481. No request has a lower number, so a phone may refuse the probe as out of order,
@@ -7,20 +7,19 @@
 use std::time::{Duration, Instant};
 
 use super::{
-    Action, Agent, OwnRequest, Timer,
-    reports::Question,
+    Action, Agent, OwnRequest, Probe, Timer,
     session::{Session, State},
 };
 use crate::{
-    api::events::Event,
     model::{Dialog, Side},
-    sip::{Method, transaction::TIMEOUT},
+    sip::Method,
 };
 
 const BOTH: [Side; 2] = [Side::Caller, Side::Callee];
 
 impl Agent {
-    pub fn on_probed(&mut self, dialog: &Dialog, side: Side, status: u16, now: Instant) {
+    pub fn on_probed(&mut self, probe: &Probe, status: u16, now: Instant) {
+        let (dialog, side) = (&probe.dialog, probe.side);
         let Some(session) = self.sessions.get_mut(dialog).filter(|it| it.is_live()) else {
             return;
         };
@@ -30,8 +29,13 @@ impl Agent {
                 self.end(dialog, "a phone no longer knows the call", now);
             }
             // These come from a proxy on the way, and say nothing of the phone.
-            401 | 403 | 404 | 407 | 408 | 410 | 477..=480 | 482 | 483 | 502..=504 | 604 => {}
-            _ => session.end_mut(side).heard = now,
+            401 | 403 | 404 | 407 | 408 | 410 | 477..=480 | 482 | 483 | 502..=504 | 604 => {
+                self.weigh(probe, false, now)
+            }
+            _ => {
+                session.end_mut(side).heard = now;
+                self.weigh(probe, true, now);
+            }
         }
     }
 
@@ -48,42 +52,28 @@ impl Agent {
     /// Does what is due, and sets the timer for what is next.
     pub(super) fn review(&mut self, dialog: &Dialog, now: Instant) {
         let silence = self.longest_silence();
+        let due = |at: Option<Instant>| at.is_some_and(|it| it <= now);
+        if due(self.sessions.get(dialog).and_then(|it| it.hold)) {
+            self.release(dialog);
+        }
         let Some(session) = self.sessions.get_mut(dialog) else {
             return;
         };
-        let due = |at: Option<Instant>| at.is_some_and(|it| it <= now);
-        match &mut session.state {
-            State::Over { forget } if *forget <= now => return drop(self.sessions.remove(dialog)),
+        match session.state {
+            State::Over { forget } if forget <= now => return drop(self.sessions.remove(dialog)),
             State::Over { .. } | State::Early => {}
-            // By now the lease has run out, whenever it was last renewed.
-            State::Ending { since, .. } if *since + self.lease + TIMEOUT <= now => {
-                return self.close(dialog, now);
-            }
-            State::Ending { hold, retry, .. } => {
-                let (overdue, again) = (due(*hold), retry.take_if(|it| *it <= now).is_some());
-                if again {
-                    self.report(
-                        Question::Ended(dialog.clone()),
-                        Event::Ended {
-                            dialog: dialog.clone(),
-                        },
-                        now,
-                    );
-                }
-                if overdue {
-                    self.stop_holding(dialog);
-                }
-            }
             State::LateOffer | State::Reported => {
                 if due(session.ack_by) {
                     return self.end(dialog, "the answer was never acknowledged", now);
                 } else if due(session.expires) {
                     return self.end(dialog, "the session timer ran out", now);
                 } else if due(session.silent_at(silence)) {
-                    // A call with someone who has no scaca is not ours to hang up.
-                    if BOTH
-                        .iter()
-                        .all(|it| session.end(*it).party.announcement.is_some())
+                    // A call with someone who has no scaca is not ours to hang up, and nor is one
+                    // whose silence may come of a connection that our own restart closed.
+                    if session.doubt.is_none()
+                        && BOTH
+                            .iter()
+                            .all(|it| session.end(*it).party.announcement.is_some())
                     {
                         session.hang_up = BOTH.to_vec();
                     }
@@ -91,7 +81,7 @@ impl Agent {
                 } else if due(session.next_probe) {
                     session.next_probe = Some(now + self.probe_gap);
                     self.actions
-                        .extend(BOTH.map(|it| session.request(dialog, it, Method::Info)));
+                        .extend(BOTH.map(|it| session.probe(dialog, it, now)));
                 }
             }
         }
@@ -104,26 +94,14 @@ impl Agent {
         }
     }
 
-    /// Lets the call go on although the manager has not acknowledged the session's end.
-    pub(super) fn stop_holding(&mut self, dialog: &Dialog) {
-        if let Some(State::Ending { hold, .. }) =
-            self.sessions.get_mut(dialog).map(|it| &mut it.state)
-        {
-            *hold = None;
-        }
-        self.release(dialog);
-    }
-
-    /// Sends what waited for the session's end.
+    /// Sends what waited for the manager.
     pub(super) fn release(&mut self, dialog: &Dialog) {
         self.wake(dialog);
         if let Some(session) = self.sessions.get_mut(dialog) {
+            session.hold = None;
             let sides = std::mem::take(&mut session.hang_up);
-            self.actions.extend(
-                sides
-                    .into_iter()
-                    .map(|it| session.request(dialog, it, Method::Bye)),
-            );
+            let byes = sides.into_iter().map(|it| session.bye(dialog, it));
+            self.actions.extend(byes);
         }
     }
 
@@ -145,9 +123,9 @@ impl Session {
     fn next_due(&self, silence: Duration) -> Option<Instant> {
         match self.state {
             State::Early => None,
-            State::Over { forget } => Some(forget),
-            State::Ending { hold, retry, .. } => hold.into_iter().chain(retry).min(),
+            State::Over { forget } => Some(self.hold.map_or(forget, |it| it.min(forget))),
             State::LateOffer | State::Reported => [
+                self.hold,
                 self.ack_by,
                 self.expires,
                 self.next_probe,
@@ -159,14 +137,28 @@ impl Session {
         }
     }
 
-    fn request(&self, dialog: &Dialog, to: Side, method: Method) -> Action {
-        let (end, other) = (self.end(to), self.end(to.other()));
-        let probe = (method == Method::Info).then(|| (dialog.clone(), to));
-        let cseq = if probe.is_some() {
-            0
-        } else {
-            other.cseq.saturating_add(1)
+    fn probe(&self, dialog: &Dialog, side: Side, sent: Instant) -> Action {
+        let probe = Probe {
+            dialog: dialog.clone(),
+            side,
+            sent,
         };
+        self.request(dialog, side, (Method::Info, 0), Some(probe))
+    }
+
+    fn bye(&self, dialog: &Dialog, to: Side) -> Action {
+        let cseq = self.end(to.other()).cseq.saturating_add(1);
+        self.request(dialog, to, (Method::Bye, cseq), None)
+    }
+
+    fn request(
+        &self,
+        dialog: &Dialog,
+        to: Side,
+        (method, cseq): (Method, u32),
+        probe: Option<Probe>,
+    ) -> Action {
+        let (end, other) = (self.end(to), self.end(to.other()));
         Action::Send(Box::new(OwnRequest {
             bytes: end.request(other, &dialog.call_id, method, cseq),
             way: end.path.way.clone(),

@@ -1,9 +1,11 @@
-//! The security agent: tells the manager of answered and ended calls, and says which messages
-//! must wait until the manager has acted. Whatever goes wrong, the call goes on and shares nothing.
+//! The security agent: makes a room of each answered call, ends it with the call, and says which
+//! messages must wait until the manager has acted. Whatever goes wrong, the call itself goes on.
 
 mod call;
 mod end;
 mod liveness;
+mod memory;
+mod recovery;
 mod reports;
 mod session;
 
@@ -16,14 +18,18 @@ use std::{
 use bytes::Bytes;
 pub(super) use end::{Path, rewritten_body};
 use foldhash::HashMap;
+pub use memory::{Memory, Remember, SavedCall};
+pub(super) use recovery::STALL;
 pub(super) use session::is_conference_notify;
 
 use super::{
     Settings,
-    engine::{Output, Ticket, Way},
+    engine::{Output, Way},
+    source::{ExchangeId, Source},
 };
 use crate::{
     model::{Announcement, Dialog, Side},
+    session::Instance,
     sip::transaction::ServerId,
 };
 
@@ -39,10 +45,12 @@ pub(super) enum Gate {
 pub(super) enum WaitKey {
     Call(ServerId),
     Dialog(Dialog),
+    /// The first report of this process.
+    Start,
 }
 
 pub(super) enum Action {
-    Ask(Output),
+    Output(Output),
     Wake(WaitKey),
     Send(Box<OwnRequest>),
 }
@@ -51,61 +59,83 @@ pub(super) enum Action {
 pub(super) struct OwnRequest {
     pub bytes: Bytes,
     pub way: Way,
-    pub probe: Option<(Dialog, Side)>,
+    pub probe: Option<Probe>,
+}
+
+pub(super) struct Probe {
+    dialog: Dialog,
+    side: Side,
+    sent: Instant,
 }
 
 pub(super) struct Agent {
     /// The longest that a message waits for the manager's answer.
     patience: Duration,
     probe_gap: Duration,
-    /// As the manager last gave it.
-    lease: Duration,
+    source: Source,
+    /// Until when BYEs wait for the first report, which suspends or ends an earlier run's rooms.
+    starting: Option<Instant>,
     stopping: bool,
+    /// When the agent was last handed the time, and when it last woke from a stall.
+    awake: Instant,
+    recovered: Option<Instant>,
     calls: HashMap<ServerId, Box<call::Call>>,
     sessions: HashMap<Dialog, Box<session::Session>>,
-    asked: HashMap<Ticket, reports::Question>,
+    asked: HashMap<ExchangeId, reports::Speaker>,
     /// An entry that has been overtaken does nothing when it comes up.
     timers: BinaryHeap<Reverse<(Instant, Timer)>>,
-    next_renewal: Option<Instant>,
     actions: VecDeque<Action>,
-    tickets: u64,
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 enum Timer {
-    GiveUp(Ticket),
     Forget(ServerId),
     Review(Dialog),
 }
 
 impl Agent {
-    pub fn new(settings: &Settings) -> Self {
-        Self {
+    pub fn new(
+        settings: &Settings,
+        instance: Option<Instance>,
+        memory: Memory,
+        now: Instant,
+    ) -> Self {
+        let mut agent = Self {
             patience: settings.manager_wait(),
             probe_gap: Duration::from_secs(settings.probe_seconds.get().into()),
-            lease: reports::ASSUMED_LEASE,
+            source: Source::new(settings, instance, memory.receipt, now),
+            starting: settings
+                .access_control
+                .then(|| now + settings.manager_wait()),
             stopping: false,
+            awake: now,
+            recovered: None,
             calls: HashMap::default(),
             sessions: HashMap::default(),
             asked: HashMap::default(),
             timers: BinaryHeap::new(),
-            next_renewal: None,
             actions: VecDeque::new(),
-            tickets: 0,
-        }
+        };
+        agent.restore(memory, now);
+        agent
     }
 
-    pub fn poll(&mut self) -> Option<Action> {
+    pub fn poll(&mut self, now: Instant) -> Option<Action> {
+        while self.actions.is_empty() {
+            let step = self.source.poll(now)?;
+            self.follow(step, now);
+        }
         self.actions.pop_front()
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.timers
-            .peek()
-            .map(|it| it.0.0)
-            .into_iter()
-            .chain(self.next_renewal)
-            .min()
+        let timers = [
+            self.timers.peek().map(|it| it.0.0),
+            self.source.deadline(),
+            self.starting,
+            self.next_heartbeat(),
+        ];
+        timers.into_iter().flatten().min()
     }
 
     pub fn tick(&mut self, now: Instant) {
@@ -113,21 +143,20 @@ impl Agent {
             && let Some(Reverse((at, timer))) = self.timers.pop()
         {
             match timer {
-                Timer::GiveUp(ticket) => self.on_failure(ticket, now),
                 Timer::Forget(invite) => self.forget_call(invite, now),
                 Timer::Review(dialog) => self.on_review_due(&dialog, at, now),
             }
         }
-        if self.next_renewal.take_if(|it| *it <= now).is_some() {
-            self.renew(now);
+        if self.starting.is_some_and(|it| it <= now) {
+            self.finish_starting();
         }
+        self.source.tick(now);
     }
 
+    /// Suspends every session. They are live again once the next run has probed their calls.
     pub fn stop(&mut self, now: Instant) {
         self.stopping = true;
-        for dialog in self.sessions.keys().cloned().collect::<Vec<_>>() {
-            self.end(&dialog, "the proxy is stopping", now);
-        }
+        self.source.stop(now);
     }
 
     pub fn is_stopping(&self) -> bool {
@@ -135,15 +164,21 @@ impl Agent {
     }
 
     pub fn has_stopped(&self) -> bool {
-        self.stopping
-            && self
-                .sessions
-                .values()
-                .all(|it| matches!(it.state, session::State::Over { .. }))
+        self.stopping && self.source.has_stopped()
     }
 
     pub fn count(&self) -> usize {
         self.calls.len() + self.sessions.len()
+    }
+
+    pub fn source(&self) -> &Source {
+        &self.source
+    }
+
+    fn finish_starting(&mut self) {
+        if self.starting.take().is_some() {
+            self.actions.push_back(Action::Wake(WaitKey::Start));
+        }
     }
 
     fn set_timer(&mut self, at: Instant, timer: Timer) {

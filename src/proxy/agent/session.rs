@@ -3,37 +3,45 @@
 use std::time::{Duration, Instant};
 
 use super::{
-    Action, Agent, Gate, WaitKey,
+    Action, Agent, Gate, Remember, WaitKey,
     end::{End, Said},
-    reports::Question,
+    recovery::Doubt,
+    reports::Speaker,
 };
 use crate::{
-    api::events::Event,
+    api::roster::Reannounced,
     model::{Binding, Dialog, Side},
-    proxy::engine::Way,
-    sdp::conference,
-    sip::{
-        Essentials, Message, Method, Params,
-        transaction::{ServerId, TIMEOUT},
+    proxy::{
+        engine::Way,
+        source::{Addition, Contents},
     },
+    sdp::conference,
+    session::RoomId,
+    sip::{Essentials, Message, Method, Params, transaction::TIMEOUT},
 };
 
 /// How many reported NOTIFYs are remembered, so that one that waited is not reported again.
 const MAX_NOTIFIED: usize = 64;
 
 pub(super) struct Session {
-    pub invite: ServerId,
+    /// The mark of its INVITE's transaction, which the dialog's Record-Route bears.
+    pub opener: u64,
+    /// When that INVITE came, if this process saw it.
+    pub began: Option<Instant>,
+    pub room: Option<RoomId>,
     pub state: State,
     ends: [End; 2],
     replaces: Option<Dialog>,
-    /// Open questions to the manager. The dialog's messages wait while there is one.
+    /// Announcements that have been asked for. The dialog's messages wait while there is one.
     pub questions: u32,
-    /// The manager has acknowledged the answer.
-    pub leased: bool,
+    /// Until when its messages wait for the manager to act on its room.
+    pub hold: Option<Instant>,
+    pub doubt: Option<Doubt>,
     /// When the 2xx must have been acknowledged.
     pub ack_by: Option<Instant>,
     pub next_probe: Option<Instant>,
-    /// When RFC 4028's session interval runs out.
+    /// RFC 4028's session interval in seconds, and when it runs out.
+    pub interval: Option<u32>,
     pub expires: Option<Instant>,
     /// The ends to send a BYE, once the rights are gone.
     pub hang_up: Vec<Side>,
@@ -47,14 +55,8 @@ pub(super) enum State {
     Early,
     /// Answered, but the caller's SDP is to come in its ACK.
     LateOffer,
-    /// The manager has been told of the answer.
+    /// It has a room.
     Reported,
-    /// The manager has yet to acknowledge the end. Messages wait for that until `hold`.
-    Ending {
-        hold: Option<Instant>,
-        retry: Option<Instant>,
-        since: Instant,
-    },
     /// Kept for a while, so that a repeated 2xx is treated as the first was.
     Over {
         forget: Instant,
@@ -62,16 +64,20 @@ pub(super) enum State {
 }
 
 impl Session {
-    pub fn new(invite: ServerId, ends: [End; 2], replaces: Option<Dialog>) -> Box<Self> {
+    pub fn new(opener: u64, ends: [End; 2], replaces: Option<Dialog>) -> Box<Self> {
         Box::new(Self {
-            invite,
+            opener,
+            began: None,
+            room: None,
             state: State::Early,
             ends,
             replaces,
             questions: 0,
-            leased: false,
+            hold: None,
+            doubt: None,
             ack_by: None,
             next_probe: None,
+            interval: None,
             expires: None,
             hang_up: Vec::new(),
             review_at: None,
@@ -98,25 +104,39 @@ impl Session {
         )
     }
 
+    pub fn note_heard(&mut self, now: Instant) {
+        self.ends.iter_mut().for_each(|it| it.heard = now);
+    }
+
+    /// Starts the session timer anew, and says whether its interval has changed.
+    pub fn set_interval(&mut self, seconds: Option<u32>, now: Instant) -> bool {
+        self.expires = seconds.map(|it| now + Duration::from_secs(it.into()));
+        std::mem::replace(&mut self.interval, seconds) != seconds
+    }
+
     fn is_busy(&self) -> bool {
-        match self.state {
-            State::Ending { hold, .. } => hold.is_some(),
-            State::Over { .. } => false,
-            _ => self.questions > 0,
-        }
+        self.hold.is_some() || (self.is_live() && self.questions > 0)
     }
 }
 
 impl Agent {
     /// Ends the dialog that has this Call-ID and both tags, whichever end the BYE is from.
-    pub fn on_bye(&mut self, ids: &Essentials<'_>, now: Instant) {
-        for dialog in self.named_by(ids) {
-            self.end(&dialog, "BYE", now);
+    /// Gives its opener.
+    pub fn on_bye(&mut self, ids: &Essentials<'_>, now: Instant) -> Option<u64> {
+        let dialogs = self.named_by(ids);
+        for dialog in &dialogs {
+            self.end(dialog, "BYE", now);
         }
+        dialogs
+            .first()
+            .map(|it| self.sessions.get(it).map(|it| it.opener))?
     }
 
-    /// For a BYE that does not follow the dialog's route.
+    /// For any BYE, whether or not it follows the dialog's route.
     pub fn bye_gate(&self, ids: &Essentials<'_>) -> Gate {
+        if self.starting.is_some() {
+            return Gate::Wait(WaitKey::Start);
+        }
         let busy = self
             .named_by(ids)
             .into_iter()
@@ -128,7 +148,7 @@ impl Agent {
     pub fn was_opened_by(&self, dialog: &Dialog, opener: u64) -> bool {
         self.sessions
             .get(dialog)
-            .is_some_and(|it| it.invite.mark() == opener)
+            .is_some_and(|it| it.opener == opener)
     }
 
     /// A request or a response that `speaker` sent along the dialog's route. `moved` is its new target.
@@ -145,11 +165,9 @@ impl Agent {
         };
         let (method, cseq) = (message.method(), message.cseq().map_or(0, |it| it.number));
         let end = session.end_mut(speaker);
-        if let Some((contact, way)) = moved {
-            end.path.refresh(contact, way);
-        }
-        if message.is_request() {
-            end.cseq = end.cseq.max(cseq);
+        let has_moved = moved.is_some_and(|(contact, way)| end.path.refresh(contact, way));
+        if (message.is_request() && end.note_cseq(cseq)) || has_moved {
+            self.save(dialog);
         }
         let negotiates = matches!(
             method,
@@ -194,20 +212,13 @@ impl Agent {
             (Said::NeedsAnnouncement, State::Early | State::LateOffer) => {
                 let [caller, callee] = session.ends.each_ref().map(|it| &it.party.address);
                 let binding = Binding::new(dialog, caller, callee, side);
-                self.ask_announcement(Question::ForEnd(dialog.clone(), side), binding, now);
+                self.ask_announcement(Speaker::End(dialog.clone(), side), binding, now);
                 wait()
             }
             (Said::Changed(announcement), State::Reported) => {
-                self.tell(
-                    dialog,
-                    Event::Reannounced {
-                        dialog: dialog.clone(),
-                        side,
-                        announcement,
-                    },
-                    now,
-                );
-                wait()
+                let reannounced = Reannounced { side, announcement };
+                self.add(dialog, Addition::Reannounced(reannounced), now);
+                self.unless_busy(dialog, Gate::Pass(None), now)
             }
             _ => Gate::Pass(None),
         }
@@ -223,10 +234,11 @@ impl Agent {
             return;
         };
         (session.state, session.ack_by) = (State::LateOffer, Some(now + TIMEOUT));
-        if session.end(Side::Caller).described {
+        let described = session.end(Side::Caller).described;
+        self.note_interval(dialog, response, now);
+        if described {
             self.report_answer(dialog, now);
         }
-        self.note_interval(dialog, response, now);
     }
 
     pub(super) fn unless_busy(&mut self, dialog: &Dialog, gate: Gate, now: Instant) -> Gate {
@@ -242,28 +254,28 @@ impl Agent {
         let Some(session) = self.sessions.get_mut(dialog).filter(|it| it.is_live()) else {
             return;
         };
-        if let State::Reported = session.state {
+        session.state = State::Over {
+            forget: now + TIMEOUT + self.patience,
+        };
+        session.hold = None;
+        if let Some(room) = session.room.clone() {
             tracing::info!(call_id = %dialog.call_id, why, "a session ends");
-            session.state = State::Ending {
-                hold: Some(now + self.patience),
-                retry: Some(now),
-                since: now,
-            };
-            self.review(dialog, now);
-        } else {
-            self.close(dialog, now);
+            let must_tell = self.source.end(&room);
+            session.hold = must_tell.then_some(now + self.patience);
+            self.remember(if must_tell {
+                Remember::Room(room, None)
+            } else {
+                Remember::Gone(room)
+            });
         }
-    }
-
-    /// The manager holds nothing for the dialog, or surely will not for long.
-    pub(super) fn close(&mut self, dialog: &Dialog, now: Instant) {
-        if let Some(session) = self.sessions.get_mut(dialog) {
-            session.state = State::Over {
-                forget: now + TIMEOUT,
-            };
+        if self
+            .sessions
+            .get(dialog)
+            .is_some_and(|it| it.hold.is_none())
+        {
             self.release(dialog);
-            self.review(dialog, now);
         }
+        self.review(dialog, now);
     }
 
     pub(super) fn wake(&mut self, dialog: &Dialog) {
@@ -275,32 +287,35 @@ impl Agent {
         let Some(session) = self.sessions.get_mut(dialog) else {
             return;
         };
-        if session.ack_by.take().is_some() {
-            session.ends.iter_mut().for_each(|it| it.heard = now);
-            session.next_probe = Some(now + self.probe_gap);
+        if session.ack_by.take().is_none() {
+            return;
         }
-        if let State::LateOffer = session.state {
-            self.report_answer(dialog, now);
+        session.note_heard(now);
+        session.next_probe = Some(match session.doubt {
+            Some(doubt) => doubt.probe_from.max(now),
+            None => now + self.probe_gap,
+        });
+        match session.state {
+            State::LateOffer => self.report_answer(dialog, now),
+            _ => self.save(dialog),
         }
     }
 
     fn report_answer(&mut self, dialog: &Dialog, now: Instant) {
-        if let Some(session) = self.sessions.get_mut(dialog) {
-            session.state = State::Reported;
-            let [caller, callee] = session.ends.each_ref().map(|it| it.party.clone());
-            tracing::info!(call_id = %dialog.call_id, caller = %caller.address, callee = %callee.address, "a call is answered");
-            let replaces = session.replaces.take();
-            self.tell(
-                dialog,
-                Event::Answered {
-                    dialog: dialog.clone(),
-                    caller,
-                    callee,
-                    replaces,
-                },
-                now,
-            );
+        let Some(session) = self.sessions.get_mut(dialog) else {
+            return;
+        };
+        let parties = session.ends.each_ref().map(|it| it.party.clone());
+        let [caller, callee] = parties.each_ref().map(|it| &it.address);
+        tracing::info!(call_id = %dialog.call_id, %caller, %callee, "a call is answered");
+        let contents = Contents::new(dialog.clone(), parties, session.replaces.take());
+        session.room = self.source.open(contents, now);
+        if session.room.is_none() {
+            tracing::warn!(call_id = %dialog.call_id, "the proxy has too many calls; this one shares nothing");
+            return self.end(dialog, "there are too many", now);
         }
+        (session.state, session.hold) = (State::Reported, Some(now + self.patience));
+        self.doubt_if_old(dialog, now);
     }
 
     fn on_seats(&mut self, dialog: &Dialog, notify: &Message, cseq: u32, now: Instant) {
@@ -321,14 +336,7 @@ impl Agent {
         session.notified.push(cseq);
         match conference::Info::read(notify.body()).map(|it| it.seats) {
             Ok(seats) if seats.is_empty() => {}
-            Ok(seats) => self.tell(
-                dialog,
-                Event::Seats {
-                    dialog: dialog.clone(),
-                    seats,
-                },
-                now,
-            ),
+            Ok(seats) => self.add(dialog, Addition::Seats(seats), now),
             Err(_) if notify.body().is_empty() => {}
             // It may have said that somebody left.
             Err(error) => self.end(
@@ -344,10 +352,9 @@ impl Agent {
         let seconds = response
             .header("Session-Expires")
             .and_then(|it| Params::after_word(it).0.parse::<u32>().ok());
-        if let Some(session) = self.sessions.get_mut(dialog) {
-            session.expires = seconds
-                .filter(|it| *it > 0)
-                .map(|it| now + Duration::from_secs(it.into()));
+        let session = self.sessions.get_mut(dialog);
+        if session.is_some_and(|it| it.set_interval(seconds.filter(|it| *it > 0), now)) {
+            self.save(dialog);
         }
     }
 

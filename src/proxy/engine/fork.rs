@@ -16,8 +16,8 @@ use super::{
     token::{Scope, Stock, Token, may_point},
 };
 use crate::{
-    model::{Announcement, Dialog, Side},
-    proxy::agent::rewritten_body,
+    model::{Announcement, Side},
+    proxy::agent::{Probe, rewritten_body},
     sip::{
         Edit, Essentials, Hop, Message, NameAddr,
         digest::{header_names, names_realm},
@@ -42,7 +42,7 @@ pub(super) enum Origin {
     Peer(Hop),
     /// We speak for one end of a dialog to the other. A probe's result goes to the agent.
     Own {
-        probe: Option<(Dialog, Side)>,
+        probe: Option<Probe>,
     },
 }
 

@@ -14,7 +14,7 @@ use super::{
 use crate::{
     model::{Dialog, Side},
     proxy::agent::{Action, Gate, OwnRequest, Path, WaitKey, is_conference_notify},
-    sip::{Essentials, Message, NameAddr, Uri},
+    sip::{Essentials, Message, Method, NameAddr, Uri},
 };
 
 /// The most messages that one call may have waiting.
@@ -30,7 +30,7 @@ impl Engine {
     /// Forwards a request, now or when the agent lets it go.
     pub(super) fn start(&mut self, id: JobId, mut job: Box<Job>, now: Instant) {
         let swallowed = match self.request_gate(id, &job, now) {
-            Gate::Wait(key) if self.has_room(&key) => {
+            Gate::Wait(key) if self.has_room(&key) || job.request.method() == Some(Method::Bye) => {
                 self.held.entry(key).or_default().push(Held::Request(id));
                 self.jobs.insert(id, job);
                 return;
@@ -91,9 +91,9 @@ impl Engine {
     }
 
     pub(super) fn follow_agent(&mut self, now: Instant) {
-        while let Some(action) = self.agent.poll() {
+        while let Some(action) = self.agent.poll(now) {
             match action {
-                Action::Ask(output) => self.outputs.push_back(output),
+                Action::Output(output) => self.outputs.push_back(output),
                 Action::Send(request) => self.send_own(*request, now),
                 Action::Wake(key) => {
                     for held in self.held.remove(&key).unwrap_or_default() {
@@ -134,6 +134,11 @@ impl Engine {
         let (Some(ids), Origin::Peer(from)) = (ids, &job.origin) else {
             return Gate::Pass(None);
         };
+        if ids.cseq.method == "BYE"
+            && let wait @ Gate::Wait(_) = self.agent.bye_gate(&ids)
+        {
+            return wait;
+        }
         match (&job.kind, id) {
             (
                 Kind::Opening {
@@ -156,7 +161,6 @@ impl Engine {
                     now,
                 )
             }
-            _ if ids.cseq.method == "BYE" => self.agent.bye_gate(&ids),
             _ => Gate::Pass(None),
         }
     }

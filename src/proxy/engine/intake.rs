@@ -124,22 +124,29 @@ impl Engine {
             Some(Method::Cancel) => return self.on_cancel(incoming).map(|()| None),
             // It acknowledges a refusal of ours that kept no state.
             Some(Method::Ack) if ids.to_tag.is_some_and(|it| id.is_tag(it)) => return Ok(None),
-            // Whatever becomes of a BYE, it revokes.
-            Some(Method::Bye) => self.agent.on_bye(&ids, now),
             _ => {}
         }
         let token = self.token(incoming);
+        // Whatever becomes of a BYE, it revokes. No limit holds for one of a dialog that we know.
+        let spared = method == Some(Method::Bye) && {
+            let opener = self
+                .agent
+                .on_bye(&ids, now)
+                .or(token.as_ref().map(|it| it.opener));
+            opener.is_some_and(|it| self.load.spares_bye(it, now))
+        };
         let limit = self.settings.max_transactions;
         let room = if token.is_some() {
             limit.saturating_add(limit / 4)
         } else {
             limit
         };
-        if self.transactions.count() + self.jobs.len() >= room
-            || !self
-                .load
-                .admits(from.address.ip(), request, token.is_some(), now)
-            || (self.agent.is_stopping() && token.is_none())
+        if !spared
+            && (self.transactions.count() + self.jobs.len() >= room
+                || !self
+                    .load
+                    .admits(from.address.ip(), request, token.is_some(), now)
+                || (self.agent.is_stopping() && token.is_none()))
         {
             self.counts.shed += 1;
             return Err(Refusal::Plain(

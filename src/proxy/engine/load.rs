@@ -11,7 +11,7 @@ use std::{
 
 use foldhash::HashMap;
 
-use crate::sip::Message;
+use crate::sip::{Message, transaction::TIMEOUT};
 
 /// New requests a second from one source that is not loopback, unless the settings say otherwise.
 const DEFAULT_RATE: u32 = 1_000;
@@ -22,6 +22,8 @@ const MAX_PENDING_BYTES: usize = 128 << 20;
 /// A response is kept, and repeats its request's headers. So long ones have a budget of bytes a second.
 const LONG_HEADERS: usize = 4 << 10;
 const LONG_BUDGET: usize = 2 << 20;
+/// How many BYEs of one dialog pass every limit: both ends', each again after a challenge.
+const SPARED_BYES: u8 = 4;
 
 pub(super) struct Load {
     pub overloaded: bool,
@@ -29,6 +31,9 @@ pub(super) struct Load {
     second: Instant,
     requests: HashMap<IpAddr, u32>,
     long_bytes: usize,
+    /// The BYEs of each dialog since `byes_since`.
+    byes: HashMap<u64, u8>,
+    byes_since: Instant,
     pending_bytes: Arc<AtomicUsize>,
 }
 
@@ -49,6 +54,8 @@ impl Load {
             second: now,
             requests: HashMap::default(),
             long_bytes: 0,
+            byes: HashMap::default(),
+            byes_since: now,
             pending_bytes: Arc::default(),
         }
     }
@@ -79,6 +86,17 @@ impl Load {
         };
         (headers <= LONG_HEADERS || self.long_bytes <= LONG_BUDGET)
             && self.pending_bytes.load(Relaxed) < room
+    }
+
+    /// Counts a BYE of the dialog with this opener. A flood of them is no longer a hang-up.
+    pub fn spares_bye(&mut self, opener: u64, now: Instant) -> bool {
+        if now.duration_since(self.byes_since) >= TIMEOUT {
+            self.byes_since = now;
+            self.byes.clear();
+        }
+        let count = self.byes.entry(opener).or_default();
+        *count = count.saturating_add(1);
+        *count <= SPARED_BYES
     }
 
     pub fn share(&self, request: &Message) -> Share {

@@ -14,6 +14,7 @@ mod token;
 use std::{
     collections::VecDeque,
     net::{IpAddr, SocketAddr},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -27,11 +28,15 @@ use super::{
     Settings,
     agent::{Agent, WaitKey},
 };
+pub use super::{
+    agent::{Memory, Remember, SavedCall},
+    source::{Answer, Attempt, Request},
+};
 use crate::{
-    api::events::{Event, Receipt},
-    model::{Address, Announcement, Binding},
+    model::Address,
+    session::Instance,
     sip::{
-        Hop, Packet, Target, Transport,
+        Hop, Packet, Target, Transport, Uri,
         transaction::{ClientId, Timeout, Transactions},
     },
 };
@@ -52,6 +57,10 @@ pub struct Setup {
     pub route_key: Vec<u8>,
     /// Which address a wildcard socket has, as seen from a peer.
     pub source_for: fn(IpAddr) -> Option<IpAddr>,
+    /// This proxy's lasting name among those that share its token.
+    pub instance: Option<Instance>,
+    /// The calls of an earlier run.
+    pub memory: Memory,
 }
 
 impl Setup {
@@ -63,13 +72,15 @@ impl Setup {
             passwords: None,
             route_key: rand::random::<[u8; 32]>().into(),
             source_for: |_| None,
+            instance: None,
+            memory: Memory::default(),
         }
     }
 }
 
 /// Ties an [`Input`] to the [`Output`] that asked for it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Ticket(pub(super) u64);
+pub struct Ticket(u64);
 
 #[derive(Debug)]
 #[non_exhaustive]
@@ -81,15 +92,16 @@ pub enum Input {
     Undelivered(Packet),
     /// No hops means that the name was not found. Every [`Output::Locate`] must be answered.
     Located(Ticket, Vec<Hop>),
-    Acknowledged(Ticket, Receipt),
-    Announced(Ticket, Box<Announcement>),
-    /// No manager took the event, or gave an announcement.
-    Failed(Ticket),
+    Answered(Attempt, Answer),
+    /// The manager refused an [`Output::Ask`], or could not be reached.
+    Failed(Attempt),
     /// A registration from before a restart.
     Restore(Address, Vec<Registration>),
     /// Whether messages arrive faster than they are read. New calls get 503 meanwhile.
     Overloaded(bool),
-    /// Ends every session, and takes no new call.
+    /// Time has passed that the engine's clock does not show, as when the machine slept.
+    Stalled,
+    /// Suspends every session, and takes no new call.
     Stop,
 }
 
@@ -97,8 +109,9 @@ pub enum Input {
 pub enum Output {
     Send(Packet),
     Locate(Ticket, Target),
-    Report(Ticket, Event),
-    Announce(Ticket, Binding),
+    Ask(Attempt, Arc<Request>),
+    /// To be stored before any later output is acted on.
+    Remember(Remember),
     /// All of one user's registrations, to be stored before the next packet is sent.
     Store(Address, Vec<Registration>),
 }
@@ -117,6 +130,10 @@ pub struct Counts {
     pub registrations: usize,
     /// Calls and dialogs that the security agent remembers.
     pub dialogs: usize,
+    /// Answered calls that have a room.
+    pub rooms: usize,
+    /// Ends that no manager has acknowledged.
+    pub unacknowledged_ends: usize,
 }
 
 pub struct Engine {
@@ -144,15 +161,22 @@ impl Engine {
     pub fn new(setup: Setup, now: Instant) -> Self {
         let settings = setup.settings;
         let realm = setup.domain.clone().unwrap_or_default();
+        let agent = Agent::new(&settings, setup.instance, setup.memory, now);
+        let mut signer = token::Signer::new(&setup.route_key);
+        for end in agent.moved_ends() {
+            if let Some(uri) = Uri::parse(end.contact) {
+                signer.restore_move(end.dialog, end.opener, end.side, &uri, end.way.clone());
+            }
+        }
         Self {
             faces: faces::Faces::new(setup.sockets, settings.advertise.clone(), setup.source_for),
-            signer: token::Signer::new(&setup.route_key),
+            signer,
             guard: setup
                 .passwords
                 .map(|it| auth::Guard::new(realm, it, settings.digest.clone(), now)),
             registrar: registrar::Registrar::new(settings.max_registrations),
             load: load::Load::new(settings.rate_limit, now),
-            agent: Agent::new(&settings),
+            agent,
             domain: setup.domain,
             settings,
             transactions: Transactions::default(),
@@ -169,6 +193,7 @@ impl Engine {
     }
 
     pub fn handle(&mut self, input: Input, now: Instant) {
+        self.agent.note_time(now);
         match input {
             Input::Received { bytes, from } => self.on_bytes(bytes, from, now),
             Input::Undelivered(packet) => {
@@ -177,11 +202,11 @@ impl Engine {
                 }
             }
             Input::Located(ticket, hops) => self.on_located(ticket, hops, now),
-            Input::Acknowledged(ticket, receipt) => self.agent.on_receipt(ticket, receipt, now),
-            Input::Announced(ticket, it) => self.agent.on_announced(ticket, *it, now),
-            Input::Failed(ticket) => self.agent.on_failure(ticket, now),
+            Input::Answered(attempt, answer) => self.agent.on_manager(attempt, Some(answer), now),
+            Input::Failed(attempt) => self.agent.on_manager(attempt, None, now),
             Input::Restore(address, all) => self.registrar.put(address, all),
             Input::Overloaded(overloaded) => self.load.overloaded = overloaded,
+            Input::Stalled => self.agent.on_stall(now),
             Input::Stop => self.agent.stop(now),
         }
         self.follow_agent(now);
@@ -189,6 +214,7 @@ impl Engine {
 
     /// Runs the timers that are due.
     pub fn tick(&mut self, now: Instant) {
+        self.agent.note_time(now);
         while let Some(timeout) = self.transactions.poll_timeout(now) {
             match timeout {
                 Timeout::NoAnswer(id) => self.on_silence(id, 408, now),
@@ -222,7 +248,7 @@ impl Engine {
             .or_else(|| self.transactions.poll_packet().map(Output::Send))
     }
 
-    /// After [`Input::Stop`]: whether every session's end has been acknowledged.
+    /// After [`Input::Stop`]: whether a manager has suspended the sessions.
     pub fn has_stopped(&self) -> bool {
         self.agent.has_stopped()
     }
@@ -233,6 +259,8 @@ impl Engine {
             forwarding: self.jobs.len() + self.branches.len(),
             registrations: self.registrar.count(),
             dialogs: self.agent.count(),
+            rooms: self.agent.source().count(),
+            unacknowledged_ends: self.agent.source().unacknowledged_ends(),
             ..self.counts
         }
     }

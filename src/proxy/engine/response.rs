@@ -119,14 +119,8 @@ impl Engine {
                 };
                 self.transactions.respond(server, status, response, now);
             }
-            (
-                _,
-                Origin::Own {
-                    probe: Some((dialog, side)),
-                },
-                Some(best),
-            ) => {
-                self.agent.on_probed(dialog, *side, best.status(), now);
+            (_, Origin::Own { probe: Some(probe) }, Some(best)) => {
+                self.agent.on_probed(probe, best.status(), now);
             }
             _ => {}
         }

@@ -16,7 +16,7 @@ use sha2::{Digest, Sha256};
 
 use super::faces::Face;
 use crate::{
-    model::Side,
+    model::{Dialog, Side},
     sip::{Essentials, Hop, Message, NameAddr, Target, Transport, Uri},
     transport::guard,
 };
@@ -191,11 +191,23 @@ impl Signer {
         to: &Uri<'_>,
         way: Way,
     ) {
-        if self.moved[0].len() >= MAX_MOVED {
-            self.moved[1] = std::mem::take(&mut self.moved[0]);
-        }
-        let key = self.key(ids, opener, sender, end);
-        self.moved[0].insert(key, (Place::of(Some(to)), way));
+        self.insert_move(self.key(ids, opener, sender, end), to, way);
+    }
+
+    /// Notes a target refresh from before a restart.
+    pub fn restore_move(
+        &mut self,
+        dialog: &Dialog,
+        opener: u64,
+        end: Side,
+        to: &Uri<'_>,
+        way: Way,
+    ) {
+        let tags = (Some(dialog.from_tag.as_str()), Some(dialog.to_tag.as_str()));
+        let key = self
+            .keys
+            .hash_one((dialog.call_id.as_str(), opener, tags, end));
+        self.insert_move(key, to, way);
     }
 
     /// The way for a request to `next`, if that is where the token's end is.
@@ -209,6 +221,13 @@ impl Signer {
             Some((moved, way)) if *moved == place => Some(way.clone()),
             _ => (token.next == place).then(|| token.way.clone()),
         }
+    }
+
+    fn insert_move(&mut self, key: u64, to: &Uri<'_>, way: Way) {
+        if self.moved[0].len() >= MAX_MOVED {
+            self.moved[1] = std::mem::take(&mut self.moved[0]);
+        }
+        self.moved[0].insert(key, (Place::of(Some(to)), way));
     }
 
     fn key(&self, ids: &Essentials<'_>, opener: u64, sender: Side, end: Side) -> u64 {

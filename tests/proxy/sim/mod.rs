@@ -1,5 +1,6 @@
 //! Two domains on a made-up network, with a made-up clock. Nothing here opens a socket.
 
+mod domain;
 mod manager;
 mod network;
 
@@ -10,19 +11,17 @@ use std::{
 };
 
 use bytes::Bytes;
-pub use manager::{LEASE, Leases, Manager, announcement_of};
+use domain::Process;
+pub use domain::{Domain, Outage, Sent};
+pub use manager::{Manager, Roster, announcement_of};
 use rand::{SeedableRng, rngs::StdRng};
 use scaca::{
-    api::events::Event,
-    model::{Address, Dialog},
-    proxy::{
-        Settings,
-        engine::{Engine, Secrets, Setup},
-    },
+    model::Dialog,
+    proxy::{Settings, engine::Input},
     sip::{Hop, Message, Transport},
 };
 
-use crate::phone::{PASSWORD, Phone, belongs};
+use crate::phone::Phone;
 
 /// The proxies of a.example and b.example.
 pub const A: usize = 0;
@@ -52,38 +51,13 @@ pub struct World {
     pub dead: Vec<SocketAddr>,
     /// Loses each message to an address for which it says so.
     pub lose: Box<Filter>,
+    /// A bad network loses nothing for now, and still delays and repeats.
+    pub lossless: bool,
     /// Seed 0 is a network that loses, repeats and reorders nothing.
     faulty: bool,
     random: StdRng,
     pending: BTreeMap<(Instant, u64), network::Delivery>,
     serial: u64,
-}
-
-pub struct Domain {
-    pub address: SocketAddr,
-    pub engine: Engine,
-    pub manager: Box<dyn Manager>,
-    pub outage: Option<Outage>,
-    /// Each event that the manager took.
-    pub events: Vec<Event>,
-    /// Each message that the proxy sent.
-    pub sent: Vec<Sent>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Outage {
-    Refuses,
-    /// It acts on an event, but its answer never comes.
-    Mute,
-}
-
-pub struct Sent {
-    pub to: Hop,
-    pub message: Message,
-    /// What was in force at the domain's manager as the message left.
-    pub in_force: Vec<Dialog>,
-    /// How many events the manager had taken by then.
-    pub events: usize,
 }
 
 impl World {
@@ -92,17 +66,11 @@ impl World {
         let now = Instant::now();
         let mut world = Self {
             now,
-            domains: [A, B].map(|it| Domain {
-                address: proxy_address(it),
-                engine: engine(it, &configure, now),
-                manager: Box::new(Leases::default()),
-                outage: None,
-                events: Vec::new(),
-                sent: Vec::new(),
-            }),
+            domains: [A, B].map(|it| Domain::new(it, &configure, now)),
             phones: Vec::new(),
             dead: Vec::new(),
             lose: Box::new(|_, _| false),
+            lossless: false,
             faulty: seed != 0,
             random: StdRng::seed_from_u64(seed),
             pending: BTreeMap::new(),
@@ -165,8 +133,20 @@ impl World {
     }
 
     pub fn run(&mut self, seconds: u64) {
-        let end = self.now + Duration::from_secs(seconds);
+        self.run_to(self.now + Duration::from_secs(seconds));
+    }
+
+    pub fn run_to(&mut self, end: Instant) {
         while self.step(end) {}
+    }
+
+    /// Runs, and checks after everything that happens.
+    #[track_caller]
+    pub fn holds_for(&mut self, seconds: u64, holds: impl Fn(&Self) -> bool) {
+        let (start, end) = (self.now, self.now + Duration::from_secs(seconds));
+        while self.step(end) {
+            assert!(holds(self), "it failed after {:?}", self.now - start);
+        }
     }
 
     /// Gives how long it took.
@@ -191,9 +171,54 @@ impl World {
         self.dead.push(self.phones[phone].socket);
     }
 
-    /// A proxy with the same keys and passwords, and no memory.
+    /// A new process, with what the last one had stored.
     pub fn restart(&mut self, proxy: usize) {
-        self.domains[proxy].engine = engine(proxy, &|_| (), self.now);
+        self.domains[proxy].start(self.now);
+    }
+
+    /// `kill -9`.
+    pub fn kill_proxy(&mut self, proxy: usize) {
+        self.domains[proxy].process = Process::Dead;
+    }
+
+    /// SIGTERM, and the wait for the proxy to leave.
+    pub fn stop_proxy(&mut self, proxy: usize) {
+        self.feed(proxy, Input::Stop);
+        let leave_by = self.now + Duration::from_secs(3);
+        while !self.domains[proxy].engine.has_stopped() && self.step(leave_by) {}
+        self.kill_proxy(proxy);
+    }
+
+    /// SIGSTOP.
+    pub fn stall(&mut self, proxy: usize) {
+        if self.domains[proxy].is_running() {
+            self.domains[proxy].process = Process::Stalled(Vec::new());
+        }
+    }
+
+    /// Lets a stalled proxy go on, or starts a dead one.
+    pub fn recover(&mut self, proxy: usize) {
+        match std::mem::replace(&mut self.domains[proxy].process, Process::Running) {
+            Process::Running => {}
+            Process::Stalled(inputs) => inputs.into_iter().for_each(|it| self.feed(proxy, it)),
+            Process::Dead => self.restart(proxy),
+        }
+    }
+
+    /// SIGSTOP of one of a domain's managers.
+    pub fn freeze(&mut self, proxy: usize, manager: usize) {
+        self.domains[proxy].frozen.entry(manager).or_default();
+    }
+
+    /// The manager reads what has waited for it, also what the proxy has long given up.
+    pub fn thaw(&mut self, proxy: usize, manager: usize) {
+        for delivery in self.domains[proxy]
+            .frozen
+            .remove(&manager)
+            .unwrap_or_default()
+        {
+            self.later(delivery);
+        }
     }
 
     /// What is in force in each domain.
@@ -208,43 +233,6 @@ impl World {
     }
 }
 
-impl Domain {
-    /// The messages of a dialog that the proxy sent: requests of a method, or responses to them.
-    pub fn passed(&self, dialog: &Dialog, method: &str, status: Option<u16>) -> Vec<&Sent> {
-        let fits = |it: &Message| {
-            belongs(it, dialog) && it.method_name() == method && it.status() == status
-        };
-        self.sent.iter().filter(|it| fits(&it.message)).collect()
-    }
-
-    pub fn answers(&self) -> Vec<&Event> {
-        self.events
-            .iter()
-            .filter(|it| matches!(it, Event::Answered { .. }))
-            .collect()
-    }
-}
-
 pub fn proxy_address(proxy: usize) -> SocketAddr {
     ([127, 0, 0, u8::try_from(proxy + 1).unwrap()], 5060).into()
-}
-
-fn engine(proxy: usize, configure: &dyn Fn(&mut Settings), now: Instant) -> Engine {
-    let names = ["a.example", "b.example"];
-    let mut settings = Settings::default();
-    let other = proxy_address(1 - proxy).to_string();
-    settings
-        .routes
-        .insert(names[1 - proxy].to_owned(), other.parse().unwrap());
-    configure(&mut settings);
-    let sockets = [Transport::Udp, Transport::Tcp].map(|it| (it, proxy_address(proxy)));
-    let mut setup = Setup::new(settings, sockets.into());
-    let users = ["alice", "bob", "carol", "mallory"].map(|name| {
-        let user: Address = format!("{name}@{}", names[proxy]).parse().unwrap();
-        (user.clone(), Secrets::new(&user, PASSWORD))
-    });
-    setup.domain = Some(names[proxy].to_owned());
-    setup.passwords = Some(Box::new(BTreeMap::from(users)));
-    setup.route_key = names[proxy].into();
-    Engine::new(setup, now)
 }

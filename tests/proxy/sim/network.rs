@@ -2,18 +2,18 @@
 
 use std::{
     net::SocketAddr,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
 use bytes::Bytes;
 use rand::Rng;
 use scaca::{
-    api::events::Event,
-    proxy::engine::{Input, Output, Ticket},
+    proxy::engine::{Attempt, Input, Output, Request},
     sip::{Hop, Message, Transport},
 };
 
-use super::{A, B, Outage, Sent, World};
+use super::{A, B, Outage, Process, Sent, World};
 
 const LOSS: f64 = 0.08;
 const DUPLICATES: f64 = 0.15;
@@ -24,19 +24,26 @@ pub enum Delivery {
         to: SocketAddr,
         bytes: Bytes,
     },
-    ToManager(usize, Ticket, Box<Event>),
-    ToProxy(usize, Input),
+    ToManager(Asker, Attempt, Arc<Request>),
+    ToProxy(Asker, Input),
 }
+
+/// A proxy, and which of its runs.
+pub type Asker = (usize, u32);
 
 impl World {
     /// Does the next thing that happens by `end`. If there is none, the clock moves to `end`.
-    pub(super) fn step(&mut self, end: Instant) -> bool {
+    pub fn step(&mut self, end: Instant) -> bool {
         self.flush();
-        let proxies = self.domains.iter().map(|it| it.engine.deadline());
+        let proxies = self
+            .domains
+            .iter()
+            .filter(|it| it.is_running())
+            .map(|it| it.engine.deadline());
         let phones = self.phones.iter().filter_map(|it| it.deadline());
         let deliveries = self.pending.keys().next().map(|it| it.0);
-        let next = proxies.chain(phones).chain(deliveries).min().unwrap();
-        self.now = next.clamp(self.now, end);
+        let next = proxies.chain(phones).chain(deliveries).min();
+        self.now = next.unwrap_or(end).clamp(self.now, end);
         self.phones.iter_mut().for_each(|it| it.now = self.now);
         if let Some(entry) = self
             .pending
@@ -48,15 +55,16 @@ impl World {
         }
         self.domains
             .iter_mut()
+            .filter(|it| it.is_running())
             .for_each(|it| it.engine.tick(self.now));
         self.flush();
-        next <= end
+        next.is_some_and(|it| it <= end)
     }
 
     pub(super) fn carry(&mut self, from: SocketAddr, to: SocketAddr, bytes: Bytes) {
         let cut = self.dead.contains(&from) || (self.lose)(to, &Message::salvage(bytes.clone()).0);
         let copies = match () {
-            () if cut || self.chance(LOSS) => 0,
+            () if cut || (!self.lossless && self.chance(LOSS)) => 0,
             () if self.chance(DUPLICATES) => 2,
             () => 1,
         };
@@ -69,6 +77,17 @@ impl World {
         }
     }
 
+    pub(super) fn feed(&mut self, proxy: usize, input: Input) {
+        let domain = &mut self.domains[proxy];
+        match &mut domain.process {
+            Process::Running => domain.engine.handle(input, self.now),
+            Process::Stalled(waiting) if !matches!(input, Input::Received { .. }) => {
+                waiting.push(input)
+            }
+            Process::Stalled(_) | Process::Dead => {}
+        }
+    }
+
     fn deliver(&mut self, delivery: Delivery) {
         match delivery {
             Delivery::Datagram { to, .. } if self.dead.contains(&to) => {}
@@ -76,24 +95,36 @@ impl World {
                 let from = Hop::new(Transport::Udp, from);
                 if let Some(phone) = self.phones.iter_mut().find(|it| it.socket == to) {
                     phone.receive(bytes, &from);
-                } else if let Some(domain) = self.domains.iter_mut().find(|it| it.address == to) {
-                    domain
-                        .engine
-                        .handle(Input::Received { bytes, from }, self.now);
+                } else if let Some(proxy) = self.domains.iter().position(|it| it.address == to) {
+                    self.feed(proxy, Input::Received { bytes, from });
                 }
             }
-            Delivery::ToManager(proxy, ticket, event) => {
-                let domain = &mut self.domains[proxy];
-                let receipt = domain.manager.take(&event, self.now);
-                domain.events.push(*event);
-                if domain.outage.is_none() {
-                    self.later(Delivery::ToProxy(
-                        proxy,
-                        Input::Acknowledged(ticket, receipt),
-                    ));
-                }
+            Delivery::ToManager(asker, attempt, request) => self.ask(asker, attempt, request),
+            Delivery::ToProxy((proxy, run), input) if self.domains[proxy].run == run => {
+                self.feed(proxy, input)
             }
-            Delivery::ToProxy(proxy, input) => self.domains[proxy].engine.handle(input, self.now),
+            Delivery::ToProxy(..) => {}
+        }
+    }
+
+    fn ask(&mut self, asker: Asker, attempt: Attempt, request: Arc<Request>) {
+        let domain = &mut self.domains[asker.0];
+        if let Some(waiting) = domain.frozen.get_mut(&attempt.manager) {
+            return waiting.push(Delivery::ToManager(asker, attempt, request));
+        } else if (domain.ignores)(&request) {
+            return;
+        } else if domain.outage == Some(Outage::Refuses) {
+            return self.later(Delivery::ToProxy(asker, Input::Failed(attempt)));
+        }
+        let answer = domain.manager.answer(&request, self.now);
+        match Request::clone(&request) {
+            Request::Report(report) => domain.reports.push(report),
+            Request::Announce(_) => {}
+            event => domain.events.push(event),
+        }
+        if domain.outage.is_none() {
+            let input = answer.map_or(Input::Failed(attempt), |it| Input::Answered(attempt, it));
+            self.later(Delivery::ToProxy(asker, input));
         }
     }
 
@@ -115,7 +146,7 @@ impl World {
         }
         for proxy in [A, B] {
             while let Some(output) = self.domains[proxy].engine.poll() {
-                if !self.dead.contains(&self.domains[proxy].address) {
+                if self.domains[proxy].is_running() {
                     self.act(proxy, output);
                 }
             }
@@ -124,8 +155,9 @@ impl World {
 
     fn act(&mut self, proxy: usize, output: Output) {
         let domain = &mut self.domains[proxy];
-        let input = match (output, domain.outage) {
-            (Output::Send(packet), _) => {
+        let asker = (proxy, domain.run);
+        let input = match output {
+            Output::Send(packet) => {
                 domain.sent.push(Sent {
                     to: packet.to.clone(),
                     message: Message::parse(packet.bytes.clone()).unwrap(),
@@ -138,23 +170,21 @@ impl World {
                 }
                 Input::Undelivered(packet)
             }
-            (Output::Locate(ticket, _), _) => Input::Located(ticket, Vec::new()),
-            (Output::Report(ticket, _) | Output::Announce(ticket, _), Some(Outage::Refuses)) => {
-                Input::Failed(ticket)
+            Output::Locate(ticket, _) => Input::Located(ticket, Vec::new()),
+            Output::Ask(attempt, request) => {
+                domain
+                    .asked
+                    .push((self.now, attempt.manager, Request::clone(&request)));
+                return self.later(Delivery::ToManager(asker, attempt, request));
             }
-            (Output::Report(ticket, event), _) => {
-                return self.later(Delivery::ToManager(proxy, ticket, Box::new(event)));
-            }
-            (Output::Announce(ticket, binding), None) => {
-                Input::Announced(ticket, Box::new(domain.manager.announce(&binding)))
-            }
-            (Output::Announce(..) | Output::Store(..), _) => return,
+            Output::Remember(change) => return domain.remember(change),
+            Output::Store(user, all) => return drop(domain.registrations.insert(user, all)),
         };
-        self.later(Delivery::ToProxy(proxy, input));
+        self.later(Delivery::ToProxy(asker, input));
     }
 
     /// Delays that differ are what reorders messages.
-    fn later(&mut self, delivery: Delivery) {
+    pub(super) fn later(&mut self, delivery: Delivery) {
         let delay = if self.faulty {
             self.random.gen_range(1..300)
         } else {

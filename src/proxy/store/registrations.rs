@@ -2,7 +2,6 @@
 
 use std::{
     fs::{File, TryLockError},
-    os::unix::fs::OpenOptionsExt,
     path::PathBuf,
     time::{Duration, Instant},
 };
@@ -10,11 +9,15 @@ use std::{
 use jiff::Timestamp;
 use rusqlite::Connection;
 
-use super::{
-    Error,
-    engine::{Contact, Registration},
+use super::{private_file, too_new};
+use crate::{
+    home::Home,
+    model::Address,
+    proxy::{
+        Error,
+        engine::{Contact, Registration},
+    },
 };
-use crate::{home::Home, model::Address};
 
 const FILE: &str = "registrations.db";
 const VERSION: i64 = 1;
@@ -22,27 +25,19 @@ const VERSION: i64 = 1;
 const LONGEST: Duration = Duration::from_secs(3600);
 
 /// A row holds one user's contacts as JSON, each with its expiry in Unix milliseconds.
-pub(super) struct Store {
+pub(in crate::proxy) struct Registrations {
     path: PathBuf,
     database: Connection,
     _lock: File,
 }
 
-impl Store {
+impl Registrations {
     /// `None` if another proxy keeps its registrations in this home.
     pub fn open(home: &Home) -> Result<Option<Self>, Error> {
         let path = home.dir().join(FILE);
-        let private = |path: &PathBuf| {
-            let file = File::options()
-                .append(true)
-                .create(true)
-                .mode(0o600)
-                .open(path);
-            file.map_err(|it| Error::file(path, it))
-        };
-        let lock = private(&path.with_extension("lock"))?;
+        let lock = private_file(&path.with_extension("lock"))?;
         match lock.try_lock() {
-            Ok(()) => drop(private(&path)?),
+            Ok(()) => drop(private_file(&path)?),
             Err(TryLockError::WouldBlock) => return Ok(None),
             Err(error) => return Err(Error::file(&path, error)),
         }
@@ -57,10 +52,7 @@ impl Store {
             .pragma_query_value(None, "user_version", |row| row.get(0))
             .map_err(unusable)?;
         if version > VERSION {
-            return Err(Error::file(
-                &path,
-                format!("version {version} is newer than this scaca reads; upgrade scaca"),
-            ));
+            return Err(too_new(&path, version));
         }
         // A power cut may lose the last moments, which the phones' next REGISTER makes good.
         let schema = format!(
