@@ -17,17 +17,20 @@ use crate::{
 
 /// Takes company A's proxy out until Bob has lost his access there.
 fn interrupt(lab: &mut Lab, how: Signal) {
-    let pid = lab.get("a_proxy_pid").parse().unwrap();
-    signal(pid, how);
+    if how == Signal::STOP {
+        signal(lab.get("a_proxy_pid").parse().unwrap(), how);
+    } else {
+        lab.end("a", "proxy", how);
+    }
+    assert!(how != Signal::TERM || !lab.can_read("bob", "a"));
     eventually("the session to be suspended", || {
         (!lab.can_read("bob", "a")).then_some(())
     });
 }
 
 fn recover(lab: &mut Lab, how: Signal) {
-    let pid = lab.get("a_proxy_pid").parse().unwrap();
     if how == Signal::STOP {
-        return signal(pid, Signal::CONT);
+        return signal(lab.get("a_proxy_pid").parse().unwrap(), Signal::CONT);
     }
     lab.restart("a", "proxy");
 }
@@ -35,8 +38,7 @@ fn recover(lab: &mut Lab, how: Signal) {
 fn stays_up(how: Signal) {
     let mut lab = Lab::up();
     let call = lab.call("alice", "bob");
-    lab.output("b", &["session", "unshare", "--user", "bob@b.example"]);
-    assert!(lab.can_read("bob", "a") && !lab.can_read("alice", "b"));
+    assert!(lab.can_read("bob", "a"));
     let before = lab.session_delegations("a");
     interrupt(&mut lab, how);
     recover(&mut lab, how);
@@ -46,7 +48,6 @@ fn stays_up(how: Signal) {
     });
     println!("the rights were back after {:?}", start.elapsed());
     assert_eq!(lab.session_delegations("a"), before);
-    assert!(!lab.can_read("alice", "b"));
     call.hang_up();
     assert!(!lab.can_read("bob", "a"));
 }

@@ -129,11 +129,16 @@ impl Lab {
 
     /// `kill -9` of a company's `manager` or `proxy`.
     pub fn kill(&mut self, company: &str, server: &str) {
+        self.end(company, server, Signal::KILL);
+    }
+
+    /// Ends a server with this signal. One that has been restarted is always killed.
+    pub fn end(&mut self, company: &str, server: &str, how: Signal) {
         let name = format!("{company}_{server}").to_uppercase();
         if self.restarted.remove(&name).is_none()
             && let Some(pid) = self.env.remove(&format!("{name}_PID"))
         {
-            signal(pid.parse().unwrap(), Signal::KILL);
+            signal(pid.parse().unwrap(), how);
             // The first thread to die says nothing of the sockets, which close with the last.
             eventually("the server to die", || {
                 let threads = fs::read_dir(format!("/proc/{pid}/task")).map_or(0, Iterator::count);

@@ -77,7 +77,7 @@ impl World {
         }
     }
 
-    pub(super) fn feed(&mut self, proxy: usize, input: Input) {
+    pub fn feed(&mut self, proxy: usize, input: Input) {
         let domain = &mut self.domains[proxy];
         match &mut domain.process {
             Process::Running => domain.engine.handle(input, self.now),
