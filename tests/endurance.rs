@@ -2,6 +2,7 @@
 //! It is a binary of its own so that no other test adds to the process's memory.
 #![allow(clippy::unwrap_used)]
 
+#[allow(dead_code)]
 #[path = "simulation/company.rs"]
 mod company;
 

@@ -9,6 +9,11 @@ mod phone;
 mod sim;
 
 mod company;
+mod invariants;
+mod meetings;
+mod oracle;
+mod sabotage;
 mod scenarios;
 mod schedules;
 mod stage;
+mod troubles;

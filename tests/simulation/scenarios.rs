@@ -165,7 +165,7 @@ fn a_dead_phone_loses_access_within_60_seconds_and_a_dead_proxy_s_calls_within_2
     on_any_network(|stage| {
         stage.world.connect(ALICE, BOB);
         stage.world.run(17);
-        stage.world.dead.push(stage.world.domains[B].address);
+        stage.world.kill_proxy(B);
         stage.world.run(20);
         assert!(!stage.permits(ALICE));
     });

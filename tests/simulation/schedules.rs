@@ -1,184 +1,197 @@
-//! One invariant over seeded schedules of calls, losses, crashes and revocations: there is no permit
-//! without a live call and a valid chain, beyond the stated bounds.
-//!
-//! What may be permitted is worked out from what the schedule did, never from a manager's state.
+//! A seeded schedule of calls, meetings, hang-ups, troubles, restores and revocations. Each
+//! visitor's rights are judged every second, and after each request that a manager takes.
 
-use std::{
-    ops::Range,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 use rand::{Rng, SeedableRng, rngs::StdRng};
-use scaca::{api::sessions::Action, sip::Method};
+use scaca::{api::sessions::Action, proxy::engine::Request, sip::Method};
 
 use crate::{
-    company::standing,
-    sim::{ALICE, BOB, Outage, World},
+    company::{Backup, standing},
+    oracle::{DEAD_PHONE, Invariant, Visitor},
     stage::{DOMAINS, Stage},
+    troubles::{Part, Trouble, Troubles},
 };
 
-const DEAD_PHONE: Duration = Duration::from_secs(60);
-const DEAD_PROXY: Duration = Duration::from_secs(20);
-const LEASE: Duration = Duration::from_secs(15);
-/// The longest that the network delays an event on its way to a manager.
-const IN_FLIGHT: Duration = Duration::from_millis(300);
+/// More calls than the proxy has in flight for one domain.
+const FLOOD: usize = 34;
+/// No set-up of her calls is ever answered, as if her domain's manager were frozen.
+const STRANGER: &str = "eve@c.example";
 
-#[test]
-fn no_permit_without_a_live_call_and_a_valid_chain() {
-    explore(0..100);
+#[derive(Debug)]
+pub struct Violation {
+    pub invariant: Invariant,
+    pub why: &'static str,
+    pub visitor: &'static str,
+    pub story: Vec<String>,
 }
 
-#[test]
-#[ignore = "takes minutes"]
-fn the_invariant_holds_over_10_000_schedules() {
-    std::thread::scope(|scope| {
-        scope.spawn(|| explore(100..5_100));
-        scope.spawn(|| explore(5_100..10_100));
-    });
+/// What a schedule put to the test.
+#[derive(Default)]
+pub struct Seen {
+    pub permit: bool,
+    /// Rights were lost, and came back.
+    pub recovery: bool,
 }
 
-fn explore(seeds: Range<u64>) {
-    let (mut stage, count) = (Stage::new(), seeds.end - seeds.start);
-    let mut with_a_permit = 0;
-    for seed in seeds {
-        stage.reset(seed);
-        with_a_permit += u64::from(Schedule::new(&mut stage, seed).play());
-    }
-    println!("{with_a_permit} of {count} schedules saw a permit");
-    assert!(
-        with_a_permit * 2 > count,
-        "a system that always denies would pass"
-    );
-}
-
-/// One phone's user, as the other company should see her.
-#[derive(Default, Debug)]
-struct Visitor {
-    /// From this instant on she must be denied for good.
-    over: Option<Instant>,
-    unshared: bool,
-    hung_up: bool,
-}
-
-struct Schedule<'a> {
+pub struct Schedule<'a> {
     stage: &'a mut Stage,
     random: StdRng,
-    /// Phones 0 and 1 talk to each other, as do 2 and 3. Even ones are at A.
-    visitors: [Visitor; 4],
+    seed: u64,
+    start: Instant,
+    /// The users of phones 0 and 1, who talk to each other as do 2 and 3; then one in each meeting.
+    visitors: [Visitor; 6],
     dialled: [bool; 2],
+    hung_up: [bool; 4],
+    lost_rights: [bool; 6],
+    troubles: Troubles,
     /// The links that have been revoked, with their company.
     revoked: Vec<(usize, String)>,
-    /// The companies whose manager has been out of reach, or whose proxy has forgotten its calls.
-    /// There a BYE may pass unreported, and the lease is the bound.
-    had_outage: [bool; 2],
-    saw_permit: bool,
+    backups: [Option<Backup>; 2],
+    restored: [Option<Instant>; 2],
+    seen: Seen,
     story: Vec<String>,
 }
 
 impl<'a> Schedule<'a> {
-    fn new(stage: &'a mut Stage, seed: u64) -> Self {
-        assert_eq!((ALICE, BOB), (0, 1));
-        stage.world.add_phone("carol@a.example");
-        stage.world.add_phone("mallory@b.example");
+    pub fn new(stage: &'a mut Stage, seed: u64) -> Self {
+        stage.reset(seed);
+        stage.world.lossless = true;
+        for domain in &mut stage.world.domains {
+            domain.ignores = Box::new(
+                |it| matches!(it, Request::Call(call) if call.caller.address.as_str() == STRANGER),
+            );
+        }
+        for user in [
+            "carol@a.example",
+            "mallory@b.example",
+            "mallory@a.example",
+            "carol@b.example",
+        ] {
+            stage.world.add_phone(user);
+        }
         Self {
-            stage,
             random: StdRng::seed_from_u64(seed),
-            visitors: Default::default(),
+            seed,
+            start: stage.world.now,
+            stage,
+            visitors: [
+                Visitor::new("alice@a.example", "bob@b.example", 1, false),
+                Visitor::new("bob@b.example", "alice@a.example", 0, false),
+                Visitor::new("carol@a.example", "mallory@b.example", 1, false),
+                Visitor::new("mallory@b.example", "carol@a.example", 0, false),
+                // No rule names Dave, so a colleague of his holds nothing by a share of her own.
+                Visitor::new("bob@a.example", "dave@a.example", 0, true),
+                Visitor::new("alice@b.example", "dave@b.example", 1, true),
+            ],
             dialled: [false; 2],
+            hung_up: [false; 4],
+            lost_rights: [false; 6],
+            troubles: Troubles::default(),
             revoked: Vec::new(),
-            had_outage: [false; 2],
-            saw_permit: false,
+            backups: [None, None],
+            restored: [None; 2],
+            seen: Seen::default(),
             story: vec![format!("seed {seed}")],
         }
     }
 
-    /// Says whether anything was ever permitted.
-    fn play(mut self) -> bool {
-        let first = self.random.gen_range(0..4);
-        self.dial(first);
-        for _ in 0..self.random.gen_range(2..8) {
-            let seconds = self.random.gen_range(0..9);
-            self.watch(seconds, 1);
-            self.act();
-            self.check();
+    pub fn play(mut self) -> Result<Seen, Violation> {
+        // The managers have had no report yet.
+        self.watch(2_000)?;
+        // The seeds take turns, so that a few of them put each trouble before and into a call.
+        let (domain, turn) = (self.random.gen_range(0..2), self.seed as usize);
+        let kind = Trouble::ALL.get(turn % (Trouble::ALL.len() + 1)).copied();
+        let comes_first = turn % 4 == 3;
+        if comes_first {
+            self.trouble(kind, domain)?;
         }
-        self.watch(8, 1);
-        self.watch(56, 4);
+        self.dial(turn % 2);
+        self.meet(domain);
+        self.watch(6_000)?;
+        match kind {
+            None => self.back_up_or_restore(domain)?,
+            Some(_) if comes_first => {}
+            Some(_) => self.trouble(kind, domain)?,
+        }
+        if turn % 4 == 1 {
+            self.hang_up(domain);
+        }
+        for _ in 0..self.random.gen_range(2..9) {
+            let millis = self.random.gen_range(0..8_000);
+            self.watch(millis)?;
+            self.act()?;
+            self.check()?;
+        }
+        let has_ended = |it: &Visitor| !it.meets && it.has_ended();
+        let rest = if self.visitors.iter().any(has_ended) {
+            62_000
+        } else {
+            35_000
+        };
+        self.watch(rest)?;
         for (domain, line) in std::mem::take(&mut self.revoked) {
             self.stage.company(domain, |it| it.delegate(&line));
         }
         // Mending the chain must not bring back a call that has ended.
-        self.check();
-        self.saw_permit
+        self.check()?;
+        Ok(self.seen)
     }
 
-    fn act(&mut self) {
-        let (phone, choice) = (self.random.gen_range(0..4), self.random.gen_range(0..14));
-        let domain = phone % 2;
-        self.story.push(format!("{choice} on phone {phone}"));
-        let answered = self.is_answered(phone);
-        let world = &mut self.stage.world;
+    fn act(&mut self) -> Result<(), Violation> {
+        let (index, choice) = (self.random.gen_range(0..6), self.random.gen_range(0..24));
+        let (phone, domain) = (index % 4, self.visitors[index].domain);
         match choice {
             0..=1 => self.dial(phone),
-            2..=4 if world.phones[phone].is_in_call() => {
-                world.phones[phone].hang_up(0);
-                self.visitors[phone].hung_up = true;
-                // The BYE may never arrive, and then the phone is as good as dead.
-                self.end([phone, phone ^ 1], DEAD_PHONE);
+            2..=3 => self.meet(domain),
+            4..=6 => self.hang_up(phone),
+            7 => {
+                self.note("BYEs are lost".to_owned());
+                self.stage.world.lose = Box::new(|_, it| it.method() == Some(Method::Bye));
             }
-            5 => world.lose = Box::new(|_, it| it.method() == Some(Method::Bye)),
-            6 if answered => {
+            8 if self.visitors[phone].answered => {
+                self.note(format!("phone {phone} dies"));
                 self.stage.world.kill(phone);
                 self.end([phone, phone ^ 1], DEAD_PHONE);
             }
-            7 => {
-                // Calls that are made after a restart are new ones.
-                let affected: Vec<usize> = (0..4).filter(|it| self.is_established(*it)).collect();
-                self.had_outage[domain] = true;
-                let world = &mut self.stage.world;
-                match self.random.r#gen() {
-                    true => world.dead.push(world.domains[domain].address),
-                    false => world.restart(domain),
-                }
-                self.end(
-                    affected.into_iter().filter(|it| it % 2 != domain),
-                    DEAD_PROXY,
-                );
+            9..=14 => self.trouble(None, domain)?,
+            15..=16 => {
+                let kinds = &Trouble::ALL[..5];
+                let kind = kinds[self.random.gen_range(0..kinds.len())];
+                self.trouble(Some(kind), domain)?;
+                self.hang_up(phone);
             }
-            8 => {
-                let affected: Vec<usize> = (0..4)
-                    .filter(|it| it % 2 != domain && self.is_established(*it))
-                    .collect();
-                self.stage.company(domain, |it| it.crash());
-                self.end(affected, Duration::ZERO);
-            }
-            9 => {
-                let outages = [None, Some(Outage::Refuses), Some(Outage::Mute)];
-                world.domains[domain].outage = outages[self.random.gen_range(0..3)];
-                self.had_outage[domain] = true;
-            }
-            10 => {
-                let line = self.chain_behind(phone ^ 1)[self.random.gen_range(0..3)].clone();
-                if !self.revoked.contains(&(domain, line.clone())) {
-                    self.stage.company(domain, |it| it.revoke(&line));
-                    self.revoked.push((domain, line));
+            _ if !self.stage.is_up(domain) => {}
+            17 => self.revoke(index),
+            18..=20 => {
+                let action = if choice == 20 {
+                    Action::Share
+                } else {
+                    Action::Unshare
+                };
+                if self.stage.change_for(self.visitors[index].host, action) {
+                    self.note(format!("{action:?} for {}", self.visitors[index].address));
+                    self.visitors[index].unshared = choice != 20;
                 }
             }
-            11 if self.stage.change(phone, Action::Unshare) => {
-                self.visitors[phone ^ 1].unshared = true
+            21..=22 => self.back_up_or_restore(domain)?,
+            _ => {
+                self.note(format!(
+                    "the meeting server of {domain} ends the proxy's rooms"
+                ));
+                let rooms = self.stage.world.domains[domain].memory.rooms.keys();
+                self.stage.meetings[domain].foreign = rooms.cloned().collect();
             }
-            12 if self.stage.change(phone, Action::Share) => {
-                self.visitors[phone ^ 1].unshared = false
-            }
-            13 => self
-                .stage
-                .company(domain, |it| it.block_on(it.manager.tidy()).unwrap()),
-            _ => {}
         }
+        Ok(())
     }
 
     fn dial(&mut self, phone: usize) {
         if !std::mem::replace(&mut self.dialled[phone / 2], true) {
+            self.note(format!("phone {phone} dials"));
+            [phone, phone ^ 1]
+                .into_iter()
+                .for_each(|it| self.visitors[it].is_invited = true);
             let phones = &mut self.stage.world.phones;
             let callee = phones[phone ^ 1].address.to_string();
             phones[phone].late_offer = self.random.gen_bool(0.25);
@@ -186,96 +199,167 @@ impl<'a> Schedule<'a> {
         }
     }
 
-    fn end(&mut self, visitors: impl IntoIterator<Item = usize>, within: Duration) {
-        let deadline = self.stage.world.now + within;
-        for phone in visitors {
-            let over = &mut self.visitors[phone].over;
-            *over = Some(over.map_or(deadline, |it| it.min(deadline)));
+    fn hang_up(&mut self, phone: usize) {
+        if self.stage.world.phones[phone].is_in_call() {
+            self.note(format!("phone {phone} hangs up"));
+            self.stage.world.phones[phone].hang_up(0);
+            self.hung_up[phone] = true;
+            // The BYE may never arrive, and then the phone is as good as dead.
+            self.end([phone, phone ^ 1], DEAD_PHONE);
         }
     }
 
-    fn watch(&mut self, seconds: u64, step: u64) {
-        for _ in 0..seconds / step {
-            self.stage.world.run(step);
-            self.check();
+    /// Opens a domain's meeting, or closes it.
+    fn meet(&mut self, domain: usize) {
+        self.note(format!("the meeting of {domain} opens or closes"));
+        let (visitor, now) = (&mut self.visitors[4 + domain], self.stage.world.now);
+        if visitor.answered {
+            self.stage.meetings[domain].close(now);
+            let silence = self.troubles.now_on(Part::Meetings(domain));
+            visitor.end(silence.map_or(now, |it| it.until), &self.troubles);
+        } else {
+            (visitor.is_invited, visitor.answered, visitor.established) = (true, true, true);
+            visitor.excused |= self.restored[domain].is_some();
+            self.stage.meetings[domain].open(
+                &self.seed.to_string(),
+                [visitor.host, visitor.address],
+                now,
+            );
+        }
+        self.stage.serve();
+    }
+
+    fn trouble(&mut self, kind: Option<Trouble>, domain: usize) -> Result<(), Violation> {
+        let kind = kind.unwrap_or(Trouble::ALL[self.random.gen_range(0..Trouble::ALL.len())]);
+        let span = Duration::from_millis(self.random.gen_range(3_000..22_000));
+        if kind == Trouble::Overload && self.stage.world.phones.len() == 6 {
+            let stranger = self.stage.world.add_visitor(STRANGER, domain);
+            let callee = self.stage.world.phones[4 + domain].address.to_string();
+            (0..FLOOD).for_each(|_| self.stage.world.phones[stranger].call(&callee));
+            // The INVITEs arrive before the proxy begins to refuse them.
+            self.watch(400)?;
+        }
+        if self.troubles.begin(kind, domain, span, self.stage) {
+            self.note(format!("{kind:?} at {domain} for {span:?}"));
+        }
+        Ok(())
+    }
+
+    fn revoke(&mut self, index: usize) {
+        let domain = self.visitors[index].domain;
+        let line = chain_behind(&self.visitors[index])[self.random.gen_range(0..3)].clone();
+        if !self.revoked.contains(&(domain, line.clone())) {
+            self.note(format!("{domain} revokes {line}"));
+            self.stage.company(domain, |it| it.revoke(&line));
+            // It would be lost in a restore, and that is no fault of the manager's.
+            self.backups[domain] = None;
+            self.revoked.push((domain, line));
         }
     }
 
-    fn check(&mut self) {
-        for phone in 0..4 {
-            let world: &World = &self.stage.world;
-            if self.visitors[phone].hung_up && world.phones[phone].outcome("BYE") == Some(200) {
-                // The BYE has passed both proxies, and each has held it until its manager knew.
-                for visitor in [phone, phone ^ 1] {
-                    let unsure = self.had_outage[(visitor ^ 1) % 2];
-                    self.end(
-                        [visitor],
-                        if unsure {
-                            LEASE + IN_FLIGHT
-                        } else {
-                            Duration::ZERO
-                        },
-                    );
-                }
-            }
+    fn back_up_or_restore(&mut self, domain: usize) -> Result<(), Violation> {
+        if self.backups[domain].is_none() {
+            self.note(format!("{domain} is backed up"));
+            self.backups[domain] = Some(self.stage.company(domain, |it| it.back_up()));
+            self.watch(4_000)?;
         }
-        for phone in 0..4 {
-            if self.stage.permits(phone) {
-                self.saw_permit = true;
-                let fault = self.why_not(phone);
-                assert_eq!(
-                    fault, None,
-                    "phone {phone} was permitted after {:?}",
-                    self.story
-                );
-            }
-        }
-    }
-
-    fn why_not(&self, phone: usize) -> Option<&'static str> {
-        let (visitor, host) = (&self.visitors[phone], (phone ^ 1) % 2);
-        let broken = |line: String| self.revoked.contains(&(host, line));
-        [
-            (!self.is_answered(phone), "her call was never answered"),
-            (phone == 3, "no rule names her"),
-            (
-                visitor.over.is_some_and(|it| it <= self.stage.world.now),
-                "her call is over",
-            ),
-            (visitor.unshared, "the share was taken back"),
-            (
-                self.chain_behind(phone).into_iter().any(broken),
-                "a link was revoked",
-            ),
-        ]
-        .into_iter()
-        .find_map(|(holds, why)| holds.then_some(why))
-    }
-
-    /// The standing links on which a visitor's access rests.
-    fn chain_behind(&self, visitor: usize) -> [String; 3] {
-        let host = self.stage.world.phones[visitor ^ 1].address.user().unwrap();
-        [
-            "[Company.member -> Company.access] Company".to_owned(),
-            format!("[{host} -> Company.member'] Company"),
-            standing(host, DOMAINS[(visitor ^ 1) % 2]),
-        ]
-    }
-
-    fn is_answered(&self, phone: usize) -> bool {
-        [phone, phone ^ 1]
-            .iter()
-            .any(|it| !self.stage.world.phones[*it].legs.is_empty())
-    }
-
-    /// Both proxies have reported the call by the time that its ACK has arrived.
-    fn is_established(&self, phone: usize) -> bool {
-        let acknowledged = |it: &usize| {
-            self.stage.world.phones[*it]
-                .legs
-                .first()
-                .is_some_and(|leg| leg.acknowledged)
+        // Only a receipt that is later than the backup can show that it has been restored.
+        let can_tell = |it: &mut Backup| {
+            self.stage.is_up(domain) && self.stage.have_receipts_since(domain, it.taken)
         };
-        [phone, phone ^ 1].iter().all(acknowledged)
+        if self.random.gen_bool(0.9)
+            && let Some(backup) = self.backups[domain].take_if(can_tell)
+        {
+            self.note(format!("{domain} is restored"));
+            let now = self.stage.world.now;
+            self.stage.restore(domain, backup);
+            self.restored[domain] = Some(now);
+            for visitor in self.visitors.iter_mut().filter(|it| it.domain == domain) {
+                visitor.on_restore(now);
+            }
+        }
+        Ok(())
     }
+
+    fn end(&mut self, visitors: [usize; 2], within: Duration) {
+        for index in visitors {
+            self.visitors[index].end(self.stage.world.now + within, &self.troubles);
+        }
+    }
+
+    fn note(&mut self, what: String) {
+        self.story
+            .push(format!("{:.2?}: {what}", self.stage.world.now - self.start));
+    }
+
+    fn watch(&mut self, millis: u64) -> Result<(), Violation> {
+        let end = self.stage.world.now + Duration::from_millis(millis);
+        while self.stage.world.now < end {
+            let second = self.stage.world.now + Duration::from_secs(1);
+            let until = self.troubles.next_mend().map_or(end, |it| it.min(end));
+            self.stage.run_to_next_request(until.min(second));
+            self.troubles.mend(self.stage);
+            self.stage.serve();
+            self.check()?;
+        }
+        Ok(())
+    }
+
+    fn check(&mut self) -> Result<(), Violation> {
+        (0..4).for_each(|phone| self.follow(phone));
+        let now = self.stage.world.now;
+        for (visitor, lost) in self.visitors.iter_mut().zip(&mut self.lost_rights) {
+            if !self.stage.is_up(visitor.domain) || !visitor.is_invited {
+                continue;
+            }
+            let is_revoked = |line| self.revoked.contains(&(visitor.domain, line));
+            visitor.chain_broken = chain_behind(visitor).into_iter().any(is_revoked);
+            let permitted = self.stage.permits_at(visitor.domain, visitor.address);
+            *lost |=
+                visitor.was_permitted && !permitted && !visitor.unshared && !visitor.chain_broken;
+            self.seen.permit |= permitted;
+            self.seen.recovery |= permitted && *lost;
+            if let Err((invariant, why)) = visitor.judge(permitted, &self.troubles, now) {
+                let mut story = self.story.clone();
+                story.push(format!("{:.2?}: judged", now - self.start));
+                return Err(Violation {
+                    invariant,
+                    why,
+                    visitor: visitor.address,
+                    story,
+                });
+            }
+        }
+        Ok(())
+    }
+
+    /// Notes what a phone knows of its call.
+    fn follow(&mut self, phone: usize) {
+        let (phones, now) = (&self.stage.world.phones, self.stage.world.now);
+        let legs = [phone, phone ^ 1].map(|it| phones[it].legs.first());
+        let visitor = &mut self.visitors[phone];
+        visitor.answered = legs.iter().any(Option::is_some);
+        if self.dialled[phone / 2] && !visitor.established {
+            // Her own servers must announce her, and a proxy keeps no INVITE across a restart.
+            let needed = [Part::Manager(phone % 2), Part::Proxy(0), Part::Proxy(1)];
+            visitor.excused |= !self
+                .troubles
+                .well_since(&needed, now - Duration::from_secs(1));
+            visitor.established = legs.iter().all(|it| it.is_some_and(|it| it.acknowledged));
+        }
+        // The BYE has passed both proxies, and each has held it until its manager knew.
+        if self.hung_up[phone] && phones[phone].outcome("BYE") == Some(200) {
+            self.end([phone, phone ^ 1], Duration::ZERO);
+        }
+    }
+}
+
+/// The standing links on which a visitor's access rests.
+fn chain_behind(visitor: &Visitor) -> [String; 3] {
+    let (host, _) = visitor.host.split_once('@').unwrap();
+    [
+        "[Company.member -> Company.access] Company".to_owned(),
+        format!("[{host} -> Company.member'] Company"),
+        standing(host, DOMAINS[visitor.domain]),
+    ]
 }
