@@ -14,6 +14,7 @@ pub struct LeaseName(Arc<str>);
 /// A source's name holds neither of these.
 const INSTANCE: char = '/';
 const ROOM: char = '#';
+const MAX_EARLIER_RECEIPTS: usize = 64;
 
 impl LeaseName {
     pub fn of_source(source: &str, instance: Option<&Instance>) -> Self {
@@ -68,6 +69,9 @@ pub struct Lease {
     pub heard: Timestamp,
     /// The latest receipt that the source was given. Each is later than the one before.
     pub receipt: Timestamp,
+    /// The receipts before it, back to that of the last renewal.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub earlier: Vec<Timestamp>,
     /// The receipt that the last whole roster bore.
     pub listed: Option<Timestamp>,
     pub roster: Roster,
@@ -111,11 +115,30 @@ impl Lease {
             until: Timestamp::UNIX_EPOCH,
             heard: Timestamp::UNIX_EPOCH,
             receipt: Timestamp::UNIX_EPOCH,
+            earlier: Vec::new(),
             listed: None,
             roster: Roster::Wanted,
             stopped: false,
             unsure: BTreeSet::new(),
         }
+    }
+
+    /// Notes the receipt of an answer.
+    pub fn give(&mut self, receipt: Timestamp, renewed: bool) {
+        self.earlier
+            .push(std::mem::replace(&mut self.receipt, receipt));
+        if renewed {
+            self.earlier.clear();
+        } else if self.earlier.len() > MAX_EARLIER_RECEIPTS {
+            self.earlier.remove(0);
+        }
+    }
+
+    /// Whether a receipt is surely not this wallet's. To be later than the latest is not the only
+    /// sign: a restored wallet may first have answered a report that had waited in a queue.
+    pub fn never_gave(&self, receipt: Timestamp) -> bool {
+        let oldest = self.earlier.first().unwrap_or(&self.receipt);
+        *oldest < receipt && receipt != self.receipt && !self.earlier.contains(&receipt)
     }
 
     /// Why it upholds no room at all. The reader may have missed an end before `awake_since`.

@@ -214,3 +214,21 @@ fn a_delegation_that_outlasts_its_session_role_stays_revoked_after_pruning() {
     let again = stage.company(A, |it| it.wallet.write(|wallet| wallet.add(by_hand)));
     assert_eq!(again.unwrap(), Added::Revoked);
 }
+
+#[test]
+fn a_report_that_waited_at_a_frozen_manager_does_not_hide_a_restore() {
+    let mut stage = Stage::new();
+    stage.reset(0);
+    stage.world.connect(ALICE, BOB);
+    stage.world.freeze(A, 0);
+    stage.world.run(10);
+    let backup = stage.company(A, |it| it.back_up());
+    assert!(stage.permits(BOB) && stage.change(ALICE, Action::Unshare));
+    stage.world.run(4);
+    stage.restore(A, backup);
+    stage.world.thaw(A, 0);
+    for _ in 0..20 {
+        stage.world.run(1);
+        assert!(!stage.permits(BOB));
+    }
+}

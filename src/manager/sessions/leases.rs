@@ -62,7 +62,7 @@ pub fn renew(
     let mut lease = stored_or_new(ledger, name)?;
     let cited = report.receipt.map(|it| it.0);
     // A lease is forgotten only when no call of its last receipt's time can still be up.
-    if cited.is_some_and(|it| lease.receipt < it && now < terms.max_call.after(it)) {
+    if cited.is_some_and(|it| lease.never_gave(it) && now < terms.max_call.after(it)) {
         tracing::error!(
             "the source {name} shows a receipt that this wallet never gave, as after a restore from a backup; its calls lose their rights for good"
         );
@@ -96,7 +96,7 @@ pub fn renew(
     if stopping {
         (lease.stopped, lease.until) = (true, lease.until.min(now));
     }
-    lease.receipt = answer.renewal.receipt.0;
+    lease.give(answer.renewal.receipt.0, answer.renewal.renewed);
     let forgotten = terms.max_call.after(terms.lease.after(lease.receipt));
     ledger.wallet.put(name.as_str(), &lease, Some(forgotten))?;
     Ok(answer)
@@ -106,7 +106,7 @@ pub fn renew(
 pub fn may_open(ledger: &Ledger<'_>, name: &LeaseName, cited: Timestamp) -> Result<bool, Refusal> {
     let lease = ledger.wallet.get::<Lease>(name.as_str())?;
     Ok(lease.map(|it| it.value).is_some_and(|it| {
-        it.roster != Roster::Restored && it.listed < Some(cited) && cited <= it.receipt
+        it.roster != Roster::Restored && it.listed < Some(cited) && !it.never_gave(cited)
     }))
 }
 
