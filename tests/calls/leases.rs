@@ -1,8 +1,11 @@
-//! Rule 5: a session is a lease, and nothing fails open.
+//! Rule 5: access lasts only while the call's source holds its lease, and nothing fails open.
+
+use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
+use rustix::process::Signal;
 
-use crate::support::{eventually, lab::Lab};
+use crate::support::{eventually, lab::Lab, signal};
 
 fn lease(lab: &Lab) -> Timestamp {
     let listed: serde_json::Value =
@@ -27,23 +30,52 @@ fn a_live_proxy_renews_the_lease_and_a_killed_one_s_lapses_within_20_seconds() {
     assert!(last.duration_since(Timestamp::now()).as_secs() < 20);
     wait_until(last + jiff::SignedDuration::from_secs(1));
     assert!(!lab.can_read("bob", "a"));
-    eventually("the revocation", || {
-        lab.session_delegations("a").is_empty().then_some(())
+    let listed = lab.output("alice", &["session", "list"]);
+    assert!(
+        listed.contains("suspended: the lease of the source proxy"),
+        "{listed}"
+    );
+}
+
+/// Alice is on three calls when her manager goes. Bob's goes on, Dave's ends meanwhile, and from
+/// Erin she has taken the share back.
+fn outage(go: impl Fn(&mut Lab), come_back: impl Fn(&mut Lab)) {
+    let mut lab = Lab::up();
+    ["dave", "erin"].iter().for_each(|it| lab.add_user("B", it));
+    let [held, ended, _unshared] = ["bob", "dave", "erin"].map(|it| lab.call("alice", it));
+    lab.output("alice", &["session", "unshare", "--with", "erin"]);
+    assert!(lab.can_read("bob", "a") && lab.can_read("dave", "a"));
+    go(&mut lab);
+    ended.hang_up();
+    come_back(&mut lab);
+    let since = Instant::now();
+    let asked = eventually("the rights to be back", || {
+        assert!(!lab.can_read("dave", "a"));
+        let asked = since.elapsed();
+        lab.can_read("bob", "a").then_some(asked)
     });
+    assert!(asked < Duration::from_secs(10), "it took {asked:?}");
+    assert!(!lab.can_read("dave", "a") && !lab.can_read("erin", "a"));
+    held.hang_up();
+    assert!(!lab.can_read("bob", "a"));
 }
 
 #[test]
-fn a_restarted_manager_ends_the_calls_that_it_had() {
-    let mut lab = Lab::up();
-    let call = lab.call("alice", "bob");
-    assert!(lab.can_read("bob", "a"));
-    lab.restart("a", "manager");
-    assert!(!lab.can_read("bob", "a"));
-    assert_eq!(lab.session_delegations("a"), [""; 0]);
-    call.hang_up();
-    let call = lab.call("alice", "bob");
-    assert!(lab.can_read("bob", "a"));
-    call.hang_up();
+fn after_the_managers_restart_only_the_calls_that_are_up_have_their_rights_again() {
+    outage(
+        |lab| lab.kill("a", "manager"),
+        |lab| lab.restart("a", "manager"),
+    );
+}
+
+#[test]
+fn after_the_managers_stall_only_the_calls_that_are_up_have_their_rights_again() {
+    let send = |lab: &Lab, which| signal(lab.get("A_MANAGER_PID").parse().unwrap(), which);
+    let wake = |lab: &mut Lab| {
+        std::thread::sleep(Duration::from_secs(12));
+        send(lab, Signal::CONT);
+    };
+    outage(|lab| send(lab, Signal::STOP), wake);
 }
 
 #[test]

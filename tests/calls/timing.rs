@@ -43,13 +43,17 @@ fn a_command_in_a_call_needs_no_sleep_before_or_after() {
 }
 
 #[test]
-fn with_its_manager_down_a_proxy_connects_calls_and_shares_nothing() {
+fn with_its_manager_down_a_proxy_connects_calls_and_they_share_once_it_is_back() {
     let mut lab = Lab::up();
     lab.kill("a", "manager");
     let call = lab.call("alice", "bob");
+    assert!(!lab.can_read("alice", "b"));
     lab.restart("a", "manager");
-    assert!(!lab.can_read("bob", "a") && !lab.can_read("alice", "b"));
+    crate::support::eventually("both directions", || {
+        (lab.can_read("bob", "a") && lab.can_read("alice", "b")).then_some(())
+    });
     call.hang_up();
+    assert!(!lab.can_read("bob", "a") && !lab.can_read("alice", "b"));
 }
 
 #[test]

@@ -65,7 +65,7 @@ async fn no_request_is_permitted_after_its_end_in_a_mass_hang_up() {
 
 #[tokio::test]
 #[ignore = "needs postgresql"]
-async fn nor_when_3000_calls_hang_up_at_1000_a_second_on_postgresql() {
+async fn no_request_is_permitted_after_its_end_as_3000_calls_hang_up_on_postgresql() {
     mass_hang_up(3000, true).await;
 }
 
