@@ -8,6 +8,7 @@
 #
 #   [{"id": "standup-0302", "members": [{"id": "1", "address": "alice@a.example", "local": true}]}]
 #
+# A room's id is for one meeting only. Where rooms have fixed names, add the time at which each began.
 # While COMMAND fails nothing is reported, and the rooms are suspended when the lease runs out.
 set -euo pipefail
 
@@ -15,7 +16,7 @@ if (($# < 4)); then
   echo "usage: $0 MANAGER_URL TOKEN_FILE RECEIPT_FILE COMMAND..." >&2
   exit 2
 fi
-manager=$1 token=$(<"$2") receipt_file=$3
+manager=${1%/} token=$(<"$2") receipt_file=$3
 shift 3
 
 # Sends standard input as a report, with the latest receipt, and keeps the answer's for the next.

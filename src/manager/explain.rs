@@ -112,8 +112,8 @@ fn report(
     if !notes.is_empty() {
         // A delegation from the domain would outlast the call, and undo someone's choice.
         report.mend.clear();
-    } else if !calls.is_empty() && !report.mend.is_empty() {
-        notes.push("that delegation would outlast the call; for this call alone, use `scaca session share`".into());
+    } else if !report.mend.is_empty() {
+        notes.push("warning: that gives the role with or without a call; to give it for one call, use `scaca session share`".into());
     }
     let gap = (!notes.is_empty()).then(String::new);
     Ok(lines(report).into_iter().chain(gap).chain(notes).collect())

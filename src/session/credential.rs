@@ -23,6 +23,8 @@ pub struct Claim {
 pub enum Doubt {
     #[error("{0}")]
     Unreadable(String),
+    #[error("{0}")]
+    OutOfScope(String),
     #[error("the announcement is not signed")]
     Unsigned,
     #[error("the announcement was not signed for this call and these two parties")]

@@ -139,7 +139,7 @@ fn a_flood_of_refused_requests_is_counted_and_not_stored() {
 }
 
 #[test]
-fn the_logs_are_json_without_secrets_and_sigterm_ends_the_sessions() {
+fn the_logs_are_json_without_secrets_and_sigterm_stops_both_servers() {
     let mut firm = Firm::planned("a");
     firm.env = vec![("SCACA_LOG", "trace".into())];
     firm.init(&[
@@ -154,7 +154,7 @@ fn the_logs_are_json_without_secrets_and_sigterm_ends_the_sessions() {
         assert!(firm.can_read("bob") && firm.shares_in_force());
         firm.run("a", &["session", "list"]);
         logs += &firm.stop(first);
-        assert!(!firm.shares_in_force(), "after the {first} stopped");
+        assert!(first == "manager" || !firm.can_read("bob"));
         logs += &firm.stop(if first == "proxy" { "manager" } else { "proxy" });
     }
     let is_plain = |line: &&str| line.starts_with("listening: ") || *line == "ready";

@@ -3,19 +3,15 @@
 use std::{
     collections::HashMap,
     fs,
-    net::{TcpListener, UdpSocket},
     path::{Path, PathBuf},
     process::Command,
-    sync::{
-        LazyLock,
-        atomic::{AtomicU16, Ordering::Relaxed},
-    },
 };
 
 use rustix::process::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
+pub use crate::support::free_address;
 use crate::support::{self, Process, eventually, lab::Call};
 
 pub const SHARE: [&str; 4] = ["--share", "member", "--with", "*"];
@@ -241,15 +237,6 @@ impl Drop for Firm {
 
 pub fn file_at(gateway: &str) -> String {
     format!("http://{gateway}/shared/welcome.txt")
-}
-
-/// Below the kernel's own range, so that no outgoing connection takes the port in the meantime.
-pub fn free_address() -> String {
-    static NEXT: LazyLock<AtomicU16> =
-        LazyLock::new(|| AtomicU16::new(21_000 + rand::random::<u16>() % 10_000));
-    let candidates = std::iter::repeat_with(|| format!("127.0.0.1:{}", NEXT.fetch_add(1, Relaxed)));
-    let is_free = |it: &String| TcpListener::bind(it).is_ok() && UdpSocket::bind(it).is_ok();
-    candidates.take(1000).find(is_free).unwrap()
 }
 
 pub fn block_on<T>(work: impl Future<Output = T>) -> T {

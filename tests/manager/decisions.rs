@@ -108,4 +108,25 @@ async fn an_explanation_says_who_took_a_share_back_and_how_to_give_it_again() {
     source.sync(&site).await;
     let explained = site.run("policy explain bob docs read").code(1);
     explained.stdout(contains("is suspended").and(contains("scaca delegate").not()));
+    site.run("session end").success();
+    let explained = site.run("policy explain bob docs read").code(1);
+    explained.stdout(contains("with or without a call"));
+}
+
+#[test]
+fn a_copy_beside_a_running_manager_warns_of_what_it_will_lack() {
+    let mut site = Site::start(Plan::default());
+    let copy = |site: &Site, name| {
+        site.run(&format!(
+            "wallet copy --to {}/{name}",
+            site.home().display()
+        ))
+    };
+    copy(&site, "hot.db")
+        .success()
+        .stderr(contains("stop the managers"));
+    let mut manager = site.manager.take().unwrap();
+    manager.signal(rustix::process::Signal::TERM);
+    assert!(manager.wait().success());
+    copy(&site, "cold.db").success().stderr("");
 }

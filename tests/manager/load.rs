@@ -173,5 +173,5 @@ async fn a_held_call_costs_no_write() {
     }
     let all = "SELECT group_concat(what) FROM written WHERE what != 'manager'";
     let written: String = database.query_row(all, [], |it| it.get(0)).unwrap();
-    assert_eq!(written, "lease,lease,lease");
+    assert_eq!(written, ["source-lease"; 3].join(","));
 }

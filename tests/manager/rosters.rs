@@ -25,6 +25,11 @@ async fn members_come_and_go_and_a_room_that_is_left_out_has_ended() {
     assert!(!site.can_read("carol").await && !site.has_session_delegations());
     let answer = source.put("r", &["alice", "carol"]).sync(&site).await;
     assert_eq!(answer["over"], json!(["r"]));
+    assert!(
+        answer["warnings"][0]
+            .to_string()
+            .contains("an id of its own")
+    );
     assert!(!site.can_read("carol").await);
 }
 
@@ -71,6 +76,10 @@ async fn a_source_vouches_only_for_its_own_users_and_reaches_only_its_own_rooms(
         warning.contains("may not vouch for alice@a.example"),
         "{warning}"
     );
+    let listed = site.run("session list --json");
+    listed.stdout(contains("may not vouch for alice@a.example"));
+    let invited = site.run("session invite --call x").code(2);
+    invited.stderr(contains("cannot be a guest"));
     json(lobby.call(&site, "c", local("carol"))).await;
     let binding = json!({
         "call_id": "c", "from_tag": "f", "caller": "alice@a.example", "callee": "bob@b.example",

@@ -1,6 +1,6 @@
 //! The domain `A` with a running manager. Alice shares `A.member`, which opens `docs`.
 
-use std::{fs, net::TcpListener, path::Path};
+use std::{fs, path::Path};
 
 use jiff::Timestamp;
 use reqwest::RequestBuilder;
@@ -16,7 +16,7 @@ use tempfile::TempDir;
 
 use crate::{
     postgres::Postgres,
-    support::{self, PATIENCE, Process, eventually},
+    support::{self, PATIENCE, Process, eventually, free_address},
 };
 
 const CONFIG: &str = r#"
@@ -75,10 +75,7 @@ impl Default for Plan<'_> {
 impl Site {
     pub fn start(plan: Plan<'_>) -> Self {
         let (dir, database) = (TempDir::new().unwrap(), plan.postgres.then(Postgres::start));
-        let ports = [(); 2].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
-        let [manager, gateway] = ports
-            .each_ref()
-            .map(|it| it.local_addr().unwrap().to_string());
+        let (manager, gateway) = (free_address(), free_address());
         let mut config = CONFIG.replace("@MANAGER@", &manager);
         config = config
             .replace("@GATEWAY@", &gateway)
@@ -108,7 +105,6 @@ impl Site {
             site.give(&format!("[{user} -> A.\"user:{user}@a.example\"] A"));
         }
         site.give("[alice -> A.member'] A");
-        drop(ports);
         site.restart();
         site
     }

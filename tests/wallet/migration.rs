@@ -109,7 +109,8 @@ fn many_processes_upgrade_one_wallet_at_once(site: &Site) {
     let start = |_| Process::start(support::command(site.dir(), &["wallet", "export"]));
     for mut opener in (0..8).map(start).collect::<Vec<_>>() {
         assert!(opener.wait().success(), "{}", opener.log());
-        assert_eq!(opener.log(), before.0);
+        // A warning of what an export leaves behind follows it.
+        assert!(opener.log().starts_with(&before.0), "{}", opener.log());
     }
     assert_whole(site, &before);
 }

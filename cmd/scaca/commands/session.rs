@@ -202,10 +202,15 @@ fn describe(session: &SessionView) -> Vec<String> {
             false => format!("  cannot share {role} with {with}: {role}' is not held"),
         });
     }
-    for share in &session.locked {
-        let with: Vec<&str> = share.with.iter().map(Address::as_str).collect();
-        let (role, with) = (&share.role, with.join(", "));
-        lines.push(format!("  the administrator took {role} back from {with}"));
+    for (shares, who) in [
+        (&session.withheld, session.user.as_str()),
+        (&session.locked, "the administrator"),
+    ] {
+        for share in shares {
+            let with: Vec<&str> = share.with.iter().map(Address::as_str).collect();
+            let (role, with) = (&share.role, with.join(", "));
+            lines.push(format!("  {who} took {role} back from {with}"));
+        }
     }
     match &session.refused {
         Some(why) => lines.push(format!("  shares nothing: {why}")),

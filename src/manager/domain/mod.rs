@@ -234,7 +234,7 @@ fn check_names(
 ) -> Result<Entity, Error> {
     let root = names.entity(&domain.entity).ok_or_else(|| {
         let name = &domain.entity;
-        let why = format!("there is no key named {name}; run `scaca keygen {name}`, or pin it with `scaca wallet trust`");
+        let why = format!("there is no key named {name}; if the wallet has been moved, set [wallet] url; for a new domain run `scaca keygen {name}`, or pin it with `scaca wallet trust`");
         config.error("domain", why)
     })?;
     rules

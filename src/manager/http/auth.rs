@@ -22,6 +22,7 @@ use crate::{
     text,
 };
 
+pub const NO_TOKEN: &str = "this route needs its bearer token, from tokens/ in the manager's home";
 const MAX_BODY_BYTES: usize = 4 << 20;
 
 pub struct Auth {
@@ -84,7 +85,7 @@ impl Received {
     pub async fn with_token(request: Request, token: &str) -> Result<Self, Refusal> {
         match bears(request.headers(), token) {
             true => Self::read(request).await,
-            false => Err(no_token()),
+            false => Err(Refusal::unauthenticated(NO_TOKEN)),
         }
     }
 
@@ -100,12 +101,6 @@ impl Received {
         }
         .map_err(|it| refuse(&it))
     }
-}
-
-pub fn no_token() -> Refusal {
-    Refusal::unauthenticated(
-        "this route needs its bearer token, from tokens/ in the manager's home",
-    )
 }
 
 pub fn bears(headers: &HeaderMap, token: &str) -> bool {

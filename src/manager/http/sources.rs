@@ -16,7 +16,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use serde_json::json;
 
 use super::{
-    auth::{Received, bears, no_token},
+    auth::{NO_TOKEN, Received, bears},
     status::Answer,
 };
 use crate::{
@@ -95,7 +95,8 @@ async fn read<B: DeserializeOwned>(
     request: Request,
 ) -> Result<(Arc<Source>, B), Refusal> {
     let found = (reporting.sources.iter()).find(|it| bears(request.headers(), &it.1));
-    let source = found.ok_or_else(no_token)?.0.clone();
+    let why = || format!("{NO_TOKEN}; a new [[source]] counts once the manager has been restarted");
+    let source = (found.ok_or_else(|| Refusal::unauthenticated(why()))?.0).clone();
     let received = match request.uri().path() {
         roster::REPORTS | roster::ENDS => Received::up_to(request, MAX_REPORT_BYTES).await?,
         _ => Received::read(request).await?,

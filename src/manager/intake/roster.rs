@@ -1,7 +1,7 @@
 //! Takes a source's reports: first what ends and keeps rights, and then the members who are new.
 
 use std::{
-    collections::{BTreeSet, HashSet},
+    collections::{BTreeSet, HashMap, HashSet},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -9,7 +9,10 @@ use std::{
 use futures_util::{StreamExt, stream};
 use jiff::Timestamp;
 
-use super::{identify::Identifier, setups::SetUps};
+use super::{
+    identify::{Identifier, doubted},
+    setups::SetUps,
+};
 use crate::{
     api::{
         directory::digest,
@@ -21,7 +24,8 @@ use crate::{
         sessions::{Cause, Found, Ledger, Sessions, Source, leases::Renewed},
     },
     session::{
-        Identity, Lease, LeaseName, MAX_MEMBERS, Member, Participant, Room, RoomKey, Sharer,
+        Doubt, Identity, Lease, LeaseName, MAX_MEMBERS, Member, MemberId, Participant, Room,
+        RoomId, RoomKey, Sharer,
     },
 };
 
@@ -36,6 +40,9 @@ pub struct Rosters {
     pub setups: Arc<SetUps>,
     pub identifier: Arc<Identifier>,
 }
+
+/// Why the source may not vouch for these members.
+type Objections = HashMap<(RoomId, MemberId), String>;
 
 /// The receipt that a report bore, and the one that it was given.
 #[derive(Clone, Copy)]
@@ -52,7 +59,7 @@ impl Rosters {
 
     pub async fn report(&self, source: &Source, mut report: Report) -> Result<Renewal, Refusal> {
         let lease = LeaseName::of_source(&source.name, report.instance.as_ref());
-        let warnings = self.check(source, &mut report)?;
+        let objections = &self.check(source, &mut report)?;
         let cited = report.receipt.map_or(Timestamp::MIN, |it| it.0);
         let Renewed { mut renewal, grown } = self.sessions.report(lease.clone(), report).await?;
         let (given, began) = (renewal.receipt.0, Instant::now());
@@ -63,7 +70,11 @@ impl Rosters {
                 let in_time = began.elapsed() < LONGEST_WAIT;
                 let turn = Turn { cited, given };
                 // A failure has been logged, and the source sends the room again.
-                let is_in = in_time && self.grow(&key, room, turn).await.unwrap_or(false);
+                let is_in = in_time
+                    && self
+                        .grow(&key, room, objections, turn)
+                        .await
+                        .unwrap_or(false);
                 (!is_in).then_some(key.id)
             }
         };
@@ -73,13 +84,16 @@ impl Rosters {
             .collect()
             .await;
         renewal.missing.extend(missing.into_iter().flatten());
-        renewal.warnings = warnings;
+        renewal
+            .warnings
+            .extend(BTreeSet::from_iter(objections.values().cloned()));
+        renewal.warnings.truncate(MAX_WARNINGS);
         Ok(renewal)
     }
 
-    /// Makes each member for whom the source may not vouch an unknown one, and says so.
-    fn check(&self, source: &Source, report: &mut Report) -> Result<Vec<String>, Refusal> {
-        let (mut warnings, mut rooms) = (BTreeSet::new(), HashSet::new());
+    /// Takes `local` from each member for whom the source may not vouch, and says why.
+    fn check(&self, source: &Source, report: &mut Report) -> Result<Objections, Refusal> {
+        let (mut objections, mut rooms) = (Objections::new(), HashSet::new());
         for roster::Room { id, members } in &mut report.rooms {
             let refuse = |why: &str| Refusal::invalid(format!("the room {:?} {why}", id.as_str()));
             if !rooms.insert(id.clone()) {
@@ -107,14 +121,20 @@ impl Rosters {
                     )),
                 };
                 member.local = objection.is_none();
-                warnings.extend(objection);
+                objections.extend(objection.map(|why| ((id.clone(), member.id.clone()), why)));
             }
         }
-        Ok(warnings.into_iter().take(MAX_WARNINGS).collect())
+        Ok(objections)
     }
 
     /// False if it could not be done now.
-    async fn grow(&self, key: &RoomKey, room: roster::Room, turn: Turn) -> Result<bool, Refusal> {
+    async fn grow(
+        &self,
+        key: &RoomKey,
+        room: roster::Room,
+        objections: &Objections,
+        turn: Turn,
+    ) -> Result<bool, Refusal> {
         let listed = room.members.unwrap_or_default();
         let (mut members, mut sharers) = (Vec::new(), Vec::<Sharer>::new());
         for roster::Member { id, address, local } in &listed {
@@ -123,9 +143,10 @@ impl Rosters {
             }
             members.push(Member {
                 id: id.clone(),
-                participant: match local {
-                    true => self.identifier.local(address, None)?,
-                    false => Participant::new(address.clone(), false, Identity::Unannounced),
+                participant: match objections.get(&(key.id.clone(), id.clone())) {
+                    Some(why) => doubted(address, false, &Doubt::OutOfScope(why.clone())),
+                    None if *local => self.identifier.local(address, None)?,
+                    None => Participant::new(address.clone(), false, Identity::Unannounced),
                 },
                 host: false,
             });
@@ -155,10 +176,13 @@ fn enter(
     if lease.is_none_or(|it| it.value.receipt != turn.given) {
         return Ok(false);
     }
-    let (key, cause) = (
-        room.key.clone(),
-        Cause::reported("members have joined", &room),
+    let present = Vec::from_iter(
+        room.members
+            .iter()
+            .map(|it| it.participant.address.as_str()),
     );
+    let what = format!("in the room: {}", present.join(", "));
+    let (key, cause) = (room.key.clone(), Cause::reported(what, &room));
     let session = match ledger.find(&key)? {
         Found::Over => None,
         Found::New => ledger.open(room, None, sharers)?,

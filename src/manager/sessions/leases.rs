@@ -210,6 +210,10 @@ fn reconcile(
             (Found::Over, _) => {
                 if record.is_none() {
                     ledger.keep_closed(&key, cited)?;
+                    answer.renewal.warnings.push(format!(
+                        "the room {:?} has ended before, and shares nothing; give each call an id of its own",
+                        room.id.as_str()
+                    ));
                 }
                 answer.renewal.over.push(room.id);
             }

@@ -18,6 +18,9 @@ use crate::{
     wallet::{Lane, View},
 };
 
+pub const LOCKED: &str =
+    "the administrator has taken that back, and only the administrator can give it again";
+
 pub struct Sharing {
     pub domain: Arc<Domain>,
     pub sessions: Arc<Sessions>,
@@ -210,7 +213,7 @@ fn choose(mut parts: Vec<Part>, change: &Change) -> Result<Vec<Part>, Refusal> {
             "no first contact is waiting; see `scaca session list`",
         )),
         0 => Err(Refusal::conflict(
-            "no call in progress has that id and participant; see `scaca session list`",
+            "no call in progress fits the call and the participant named; see `scaca session list`",
         )),
         2.. if change.action != Action::Unshare => Err(Refusal::conflict(
             "more than one call fits; choose with --call, --with or --user, from `scaca session list`",
@@ -235,9 +238,7 @@ fn check_share(session: &Session, user: &Address, scope: &Scope, by: By) -> Resu
         scope.role.as_ref().is_none_or(|it| *it == role) && with.iter().any(is_meant)
     });
     if is_locked && after.shares(user) == session.shares(user) {
-        return Err(Refusal::forbidden(
-            "the administrator has taken that back, and only the administrator can give it again",
-        ));
+        return Err(Refusal::forbidden(LOCKED));
     }
     Ok(())
 }

@@ -7,7 +7,7 @@ use crate::{
         domain::Basis,
         error::Refusal,
         sessions::{Cause, Ledger},
-        sharing::{Actor, Part, Sharing, goes_by, signer_of},
+        sharing::{Actor, LOCKED, Part, Sharing, goes_by, signer_of},
     },
     model::{Address, CallId, PrivateKey},
     session::{By, Participant, Room, Scope, Session},
@@ -33,6 +33,12 @@ pub async fn invite(
     for typed in &invite.roles {
         let role = sharing.role(typed)?;
         sharing.check_assign(session, host, &role, typed).await?;
+        let by = session
+            .sharer(host)
+            .and_then(|it| it.taken_back_by(&role, guest));
+        if by == Some(By::Administrator) {
+            return Err(Refusal::forbidden(LOCKED));
+        }
         roles.push(role);
     }
     let name = (format!("guest:{guest}").parse()).or_else(|_| "guest".parse());
@@ -85,7 +91,7 @@ fn choose<'a>(
         ([(session, host, it)], _) => {
             return Ok((*session, *host, &it.address));
         }
-        ([], None) => "no call in progress has that id and participant".to_owned(),
+        ([], None) => "no call in progress fits the call and the participant named".to_owned(),
         ([], Some(address)) => {
             format!("{address} cannot be a guest: only someone who announced no key can")
         }

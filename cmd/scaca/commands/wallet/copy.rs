@@ -10,7 +10,7 @@ use serde_json::json;
 
 use crate::{
     outcome::{Error, Exit, Result},
-    shell::Shell,
+    shell::{Shell, note},
 };
 
 const GIVE_ANOTHER: &str = "give --to a new file or an empty database";
@@ -51,6 +51,12 @@ impl Args {
         let value =
             json!({ "from": wallet.to_string(), "to": target.to_string(), "copied": copied });
         shell.print(&value, lines)?;
+        // A manager deletes its record when it stops.
+        if copied.records.contains_key("manager") {
+            note(
+                "warning: a manager is running, or was killed. The copy lacks every later change, new policies and revocations too: to move the wallet, stop the managers and copy it again",
+            );
+        }
         Ok(Exit::Yes)
     }
 

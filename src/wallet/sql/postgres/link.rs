@@ -57,7 +57,7 @@ impl Link {
                         tokio::select! { biased; _ = socket => {}, () = beating.run(&client) => {} }
                     }
                     Err(error) => drop(ready.send(Err(Fault::Cause(format!(
-                        "{}; check [wallet] url, and that the server runs",
+                        "{}; check its url and password file, and that the server runs",
                         whole(&error)
                     ))))),
                 }
