@@ -213,7 +213,7 @@ fn choose(mut parts: Vec<Part>, change: &Change) -> Result<Vec<Part>, Refusal> {
             "no first contact is waiting; see `scaca session list`",
         )),
         0 => Err(Refusal::conflict(
-            "no call in progress fits the call and the participant named; see `scaca session list`",
+            "no call in progress has the id or the participant that you named; see `scaca session list`",
         )),
         2.. if change.action != Action::Unshare => Err(Refusal::conflict(
             "more than one call fits; choose with --call, --with or --user, from `scaca session list`",

@@ -91,7 +91,7 @@ fn choose<'a>(
         ([(session, host, it)], _) => {
             return Ok((*session, *host, &it.address));
         }
-        ([], None) => "no call in progress fits the call and the participant named".to_owned(),
+        ([], None) => "no call in progress has the id or the participant that you named".to_owned(),
         ([], Some(address)) => {
             format!("{address} cannot be a guest: only someone who announced no key can")
         }
