@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 import tempfile
+import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -103,11 +104,16 @@ class Domain:
 
     def check_sessions(self, calls: int) -> None:
         """Each of so many calls had Table 4 issued, and revoked by its end."""
-        records = json.loads(self.scaca("audit", "--json"))
-        whole = Counter(
-            it["kind"] for it in records if len(it["proof"]) == 3 and it["who"] == "proxy"
-        )
-        if (whole["share"], whole["revoke"]) != (calls, calls):
+        # Of many ends at once, the revocations are signed a moment later.
+        for _ in range(5):
+            records = json.loads(self.scaca("audit", "--json"))
+            whole = Counter(
+                it["kind"] for it in records if len(it["proof"]) == 3 and it["who"] == "proxy"
+            )
+            if (whole["share"], whole["revoke"]) == (calls, calls):
+                break
+            time.sleep(1)
+        else:
             raise Failure(
                 f"{self.name}: of {calls} calls, {whole['share']} were given their delegations "
                 f"and {whole['revoke']} had them revoked"

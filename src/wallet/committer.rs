@@ -21,6 +21,8 @@ const QUEUE: usize = 8_192;
 const MAX_GROUP: usize = 512;
 /// A group takes no more writes after this long, so that the lock passes on.
 const MAX_TURN: Duration = Duration::from_millis(50);
+/// For this long other writes may join a group of urgent ones, which spares them a commit.
+const RIDE_ALONG: Duration = Duration::from_millis(5);
 /// A commit costs much the same whatever it holds, so under load a small group waits for more
 /// writes: a pause at a time, for as long as each pause brings some.
 const SMALL_GROUP: usize = 32;
@@ -34,7 +36,7 @@ pub struct Committer(Arc<Handle>);
 /// How soon a write must be made.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Lane {
-    /// What takes rights away or keeps them. It goes first, and shares a transaction with no other lane.
+    /// What takes rights away or keeps them. It goes first, and its commit waits only briefly for others.
     Urgent,
     Normal,
     /// What can be refused or put off. One goes into each group, and more only if nothing else waits.
@@ -126,7 +128,10 @@ fn serve(wallet: &Wallet, queue: &Queue) {
             let yields = was_urgent && began - asked < MAX_TURN && queue.has_others();
             let is_urgent = queue.has(Lane::Urgent) && !yields;
             was_urgent = is_urgent;
-            while let Some(mut job) = queue.next(is_urgent, group.is_empty()) {
+            let rider =
+                || (is_urgent && began.elapsed() < RIDE_ALONG).then(|| queue.next(false, false));
+            while let Some(mut job) = (queue.next(is_urgent, group.is_empty())).or_else(|| rider()?)
+            {
                 let ran = job.run(transaction);
                 group.push(job);
                 ran?;

@@ -49,8 +49,15 @@ impl Sip {
             lease: lease.clone(),
             id: call.room.clone(),
         };
-        let outcome = self.take(source, &key, call).await?;
-        let leased = (self.domain).view(|view| self.sessions.liveness.is_leased(view, &lease))?;
+        let alias = dialogs::alias(&call.dialog)?;
+        let (known, leased) = self.domain.view(|view| {
+            let known = view.calls().rooms_called(&alias).find(|it| it.1.key == key);
+            (
+                known.map(|it| it.0.clone()),
+                self.sessions.liveness.is_leased(view, &lease),
+            )
+        })?;
+        let outcome = self.take(source, &key, known, call).await?;
         Ok(Taken { outcome, leased })
     }
 
@@ -178,13 +185,18 @@ impl Sip {
         Ok(outcome)
     }
 
-    async fn take(&self, source: &Source, key: &RoomKey, call: Call) -> Result<Outcome, Refusal> {
+    async fn take(
+        &self,
+        source: &Source,
+        key: &RoomKey,
+        known: Option<Arc<Session>>,
+        call: Call,
+    ) -> Result<Outcome, Refusal> {
         let announced = keys_in(&call.reannounced);
-        let known = self.find(&dialogs::alias(&call.dialog)?, |it| it == key)?;
         if known.is_some() && !announced.is_empty() && !self.reannounced(key, announced).await? {
             return Ok(Outcome::Over);
         }
-        let room = known.as_ref().and_then(|it| it.0.room(key));
+        let room = known.as_ref().and_then(|it| it.room(key));
         let outcome = match room.map(|it| it.members.iter().any(|it| it.participant.pending)) {
             Some(false) => Outcome::Taken,
             _ if self.setups.are_too_many() => Outcome::Partial,
