@@ -131,6 +131,10 @@ impl Values {
         known(self.0.get(value)?, leases, now)
     }
 
+    pub(super) fn is_of_a_call(&self, value: &ContextValue) -> bool {
+        (self.0.get(value)).is_some_and(|facts| facts.iter().all(|it| it.source == Fact::CALL))
+    }
+
     pub(super) fn fresh<'a>(
         &'a self,
         leases: Option<&'a dyn Leases>,

@@ -71,9 +71,15 @@ impl<'a> Situation<'a> {
         // One lookup, however many calls the entity is in.
         if comparison.relation == Relation::Equal
             && let Some(values) = self.facts.values(entity, key)
-            && let Some(known) = values.get(value, self.leases, now)
         {
-            return holds_until(known.until);
+            match values.get(value, self.leases, now) {
+                Some(known) => return holds_until(known.until),
+                // Only its own call can state a session, so none of her other calls need be read.
+                None if self.leases.is_some() && values.is_of_a_call(value) => {
+                    return Verdict::FALSE;
+                }
+                None => {}
+            }
         }
         let wanted = self.wanted(comparison);
         let values = || self.values(key, entity, now);

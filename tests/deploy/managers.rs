@@ -56,6 +56,7 @@ impl Pair {
             &gateways[1],
         ];
         a.launch("second", a.command("a", &second));
+        wait_until_ready(&managers[1]);
         Self {
             _balancer: balance(&front, managers),
             a,
@@ -81,6 +82,14 @@ impl Pair {
         let sessions = self.a.json("alice", &["session", "list"]);
         sessions[0]["lease"].as_str().unwrap().parse().unwrap()
     }
+}
+
+/// As a balancer would. From then on the manager denies no call that is up.
+fn wait_until_ready(manager: &str) {
+    let url = format!("http://{manager}/readyz");
+    eventually("the manager to be ready", || {
+        block_on(async { http().get(&url).send().await?.error_for_status() }).ok()
+    });
 }
 
 /// Passes each connection to the first server that takes it, until the result is dropped.
@@ -118,11 +127,7 @@ fn a_call_keeps_its_rights_when_one_manager_is_killed_and_loses_them_at_the_bye(
     let call = pair.call();
     assert_eq!(pair.a.fetch("alice", &pair.b.file()), Some(true));
     pair.a.restart("manager");
-    // As a balancer would, wait until it is ready. From then on it denies no call that is up.
-    let ready = format!("http://{}/readyz", pair.a.manager);
-    eventually("the manager to be ready", || {
-        block_on(async { http().get(&ready).send().await?.error_for_status() }).ok()
-    });
+    wait_until_ready(&pair.a.manager);
     pair.a.stop("second");
     assert_eq!(pair.bob_reads_at(0), Some(true));
     call.hang_up();

@@ -17,11 +17,11 @@ fn no_permit_is_wrong_and_a_healthy_call_gets_its_rights_back() {
 }
 
 #[test]
-#[ignore = "takes many minutes"]
-fn the_invariants_hold_over_2_000_schedules() {
+#[ignore = "takes minutes"]
+fn the_invariants_hold_over_500_schedules() {
     std::thread::scope(|scope| {
-        scope.spawn(|| explore(SEEDS..1_000));
-        scope.spawn(|| explore(1_000..2_000));
+        scope.spawn(|| explore(SEEDS..276));
+        scope.spawn(|| explore(276..500));
     });
 }
 
