@@ -88,6 +88,13 @@ async fn a_report_that_waited_out_a_stall_brings_no_ended_call_back() {
     let mut source = Source::with_a_call(&site).await;
     let manager = site.manager.as_ref().unwrap();
     manager.signal(Signal::STOP);
+    // A signal takes a moment to reach every thread, and one that still ran could read the report.
+    let threads = format!("/proc/{}/task", manager.child.id());
+    let is_stopped = |it: fs::DirEntry| {
+        fs::read_to_string(it.path().join("status")).is_ok_and(|it| it.contains("(stopped)"))
+    };
+    let all_are_stopped = async || fs::read_dir(&threads).unwrap().flatten().all(is_stopped);
+    until("the manager to stop", all_are_stopped).await;
     let renewal = json!({ "receipt": source.receipt });
     let queued = tokio::spawn(json(source.request(&site, "/v1/roster", renewal)));
     // The call ends meanwhile, and that word is lost.
