@@ -52,6 +52,7 @@ reach = ["loopback"]
 
 [gateway]
 listen = "${gateway[$letter]}"
+hosts = "*.localhost"
 
 [proxy]
 listen = "${proxy[$letter]}"

@@ -1,19 +1,32 @@
 //! Between an enforcement point and the decision point.
 
-use std::{collections::BTreeMap, path::PathBuf};
+use std::{collections::BTreeMap, net::SocketAddr, sync::Arc};
 
 use futures_util::future::BoxFuture;
+use http::{Method, StatusCode};
 use jiff::Timestamp;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
-use crate::model::{Address, Amount, EntityId};
+use super::resource::Resource;
+use crate::model::{Address, Amount, CallId, Delegation, EntityId};
+
+/// The status with which a gateway answers a denial.
+pub const DENIED: u16 = StatusCode::FORBIDDEN.as_u16();
+/// The status with which it opens a WebSocket or a tunnel.
+pub const UPGRADED: u16 = StatusCode::SWITCHING_PROTOCOLS.as_u16();
 
 /// What the gateway needs of the manager.
 pub trait DecisionPoint: Send + Sync + 'static {
+    /// Takes up an edit of the resources, so that it holds for the request that has just come.
+    fn refresh(&self);
+
     fn decide(&self, access: Access) -> BoxFuture<'_, Result<Decision, Unavailable>>;
 
-    /// Resolves once a permit for `access` no longer stands, or can no longer be shown to.
-    fn ended(&self, access: Access) -> BoxFuture<'_, ()>;
+    /// Resolves once `access` is no longer permitted, or can no longer be shown to be.
+    fn ended(&self, access: Access, permit: Permit) -> BoxFuture<'_, Cause>;
+
+    /// Writes to the audit log what became of a permitted access.
+    fn record(&self, access: &Access, permit: &Permit, usage: Usage) -> BoxFuture<'static, ()>;
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -27,6 +40,77 @@ pub struct Access {
     pub action: String,
     /// Spent if the access is permitted, so that the same request is never permitted again.
     pub nonce: Option<Nonce>,
+    /// Set when a gateway asks.
+    pub via: Option<Via>,
+}
+
+/// The request that an access is asked for.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Via {
+    /// Random. It joins the audit log's records of one request or connection.
+    pub grant: String,
+    pub method: Method,
+    pub source: SocketAddr,
+    /// The protocol that the connection is to be upgraded to.
+    pub upgrade: Option<&'static str>,
+    /// The resource as the gateway has it. If it now leads elsewhere, the access is denied.
+    pub resource: Arc<Resource>,
+}
+
+/// What became of a permitted request or connection.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Usage {
+    pub started: Timestamp,
+    /// Nothing if the requester left before the answer.
+    pub status: Option<u16>,
+    /// The bytes of content to the requester, and from her.
+    pub sent: u64,
+    pub received: u64,
+    /// Set if the gateway closed it.
+    pub cause: Option<Cause>,
+}
+
+/// Why a gateway has closed what was open. It names no role, delegation or policy.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[serde(rename_all = "kebab-case")]
+pub enum Cause {
+    #[error("the call has ended")]
+    HangUp,
+    #[error("the call is suspended until its phone system confirms it")]
+    Suspended,
+    #[error("the share was taken back")]
+    Unshared,
+    #[error("the right was revoked")]
+    Revoked,
+    #[error("the right has expired")]
+    Expired,
+    #[error("a condition of the right no longer holds")]
+    Context,
+    #[error("a policy no longer permits it")]
+    Policy,
+    #[error("the resource was removed or changed")]
+    Removed,
+    #[error("the browser was signed out")]
+    SignedOut,
+    #[error("the right can no longer be checked")]
+    Undecided,
+    #[error("nothing was sent for too long")]
+    Idle,
+    #[error("the gateway is stopping")]
+    Stopping,
+    #[error("the service behind the gateway dropped the connection")]
+    Dropped,
+    /// Also stands for a cause that a later version has added.
+    #[error("the right has ended")]
+    #[serde(other)]
+    Ended,
+}
+
+impl Cause {
+    /// Whether the right is gone, and not only the connection.
+    pub fn is_denial(self) -> bool {
+        !matches!(self, Self::Idle | Self::Stopping | Self::Dropped)
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -57,33 +141,13 @@ pub struct Permit {
     pub attributes: BTreeMap<String, Amount>,
     /// Headers that the policies' obligations add to the response.
     pub headers: Vec<(String, String)>,
+    /// The call through which she has the role, and its session.
+    pub call: Option<(CallId, String)>,
+    /// The delegations that it rests on.
+    pub proof: Vec<Delegation>,
 }
 
 /// No decision could be made. It is never a permit.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("no decision could be made: {0}")]
 pub struct Unavailable(pub String);
-
-/// A `[[resource]]` in `scaca.toml`. The gateway reads where it is, and the manager who may use it.
-#[derive(Debug, Clone, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Resource {
-    pub name: String,
-    /// The role that each action needs, in the notation: `read = "CompanyA.access"`.
-    pub roles: BTreeMap<String, String>,
-    /// Its prefix on the gateway. The default is `/NAME`.
-    pub path: Option<String>,
-    /// A folder to serve, relative to the home.
-    pub folder: Option<PathBuf>,
-    /// A base URL to pass requests on to.
-    pub upstream: Option<String>,
-    /// The action of each HTTP method, over the default: safe methods `read` and others `write`.
-    #[serde(default)]
-    pub methods: BTreeMap<String, String>,
-    /// The path inside it that the directory lists, in place of its root and a folder's files.
-    pub entry: Option<String>,
-    /// `false` keeps it out of the directory.
-    pub listed: Option<bool>,
-    /// `false` lets its pages run in the gateway's origin, as the browser's user.
-    pub sandbox: Option<bool>,
-}

@@ -10,6 +10,7 @@ use sha2::{Digest, Sha256};
 
 use super::{
     portal::{Refused, Secret},
+    resource::{BadResource, Resource},
     signature::{Signer, Verifier},
 };
 use crate::{
@@ -70,6 +71,9 @@ pub trait Guarded: Send + Sync + 'static {
 
     /// The files to list beside a folder.
     fn inside(&self, door: &Door) -> Vec<Door>;
+
+    /// Serves these from now on, or else all that it served before.
+    fn replace(&self, resources: &[Resource]) -> Result<(), BadResource>;
 }
 
 /// A way into a resource. It is listed for whoever may do one of its actions.
@@ -296,6 +300,9 @@ pub struct ServiceUrl {
 }
 
 impl ServiceUrl {
+    /// Before a gateway's URL, these make the URL of a tunnel.
+    pub const TCP: &str = "service:tcp:";
+    pub const SSH: &str = "service:ssh:";
     const MAX_LENGTH: usize = 2048;
 
     pub fn as_str(&self) -> &str {
@@ -308,6 +315,16 @@ impl ServiceUrl {
         let start = scheme.rfind(':').map_or(0, |it| it + 1);
         let is_web = matches!(&*scheme[start..].to_ascii_lowercase(), "http" | "https");
         is_web.then(|| &self.text[start..])
+    }
+
+    /// The subcommand that opens it, if it is a tunnel at a gateway.
+    pub fn command(&self) -> Option<&'static str> {
+        self.web()?;
+        let tunnels = [(Self::TCP, "connect"), (Self::SSH, "ssh")].into_iter();
+        (tunnels
+            .filter(|it| self.text.starts_with(it.0))
+            .map(|it| it.1))
+        .next()
     }
 }
 

@@ -11,6 +11,8 @@ pub(crate) mod metrics;
 pub mod own;
 pub mod policies;
 pub mod portal;
+pub mod resource;
 pub mod roster;
 pub mod sessions;
 pub mod signature;
+pub mod tunnel;

@@ -35,11 +35,29 @@ pub trait Portal: Send + Sync + 'static {
     /// What a link would do. It is not spent.
     fn preview(&self, link: &Secret) -> Result<Welcome, Refused>;
 
-    /// Spends a link, and gives a cookie.
-    fn confirm(&self, link: Secret) -> BoxFuture<'_, Result<(Secret, Destination), Refused>>;
+    /// Spends a link, and gives a cookie in place of the `old` one.
+    fn confirm(
+        &self,
+        link: Secret,
+        old: Option<Secret>,
+    ) -> BoxFuture<'_, Result<(Secret, Destination), Refused>>;
+
+    /// A one-time link that carries a sign-in at the gateway over to a resource's own host.
+    fn carry(&self, cookie: Secret, to: Handover) -> BoxFuture<'_, Result<Secret, Refused>>;
+
+    /// Spends such a link in the browser that asked for it, and gives that host's cookie and the path.
+    fn arrive(
+        &self,
+        link: Secret,
+        host: String,
+        state: String,
+    ) -> BoxFuture<'_, Result<(Secret, String), Refused>>;
 
     /// The key that a cookie stands for.
-    fn browser(&self, cookie: &Secret) -> Result<Option<EntityId>, Refused>;
+    fn browser(&self, cookie: &Presented) -> Result<Option<EntityId>, Refused>;
+
+    /// Resolves once a cookie stands for no key.
+    fn signed_out(&self, cookie: Presented) -> BoxFuture<'_, ()>;
 
     fn sign_out(&self, cookie: Secret) -> BoxFuture<'_, Result<(), Refused>>;
 
@@ -62,6 +80,26 @@ pub struct Destination {
     /// A path on the gateway, with any query. The default is the page of the call.
     #[serde(default)]
     pub path: Option<String>,
+    /// The origin that the path is on, where that is a resource's own or a front end's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub origin: Option<String>,
+}
+
+/// A cookie, and where the browser sent it.
+#[derive(Debug, Clone)]
+pub struct Presented {
+    pub secret: Secret,
+    /// A resource's own host name, or nothing for the gateway's.
+    pub host: Option<String>,
+}
+
+/// Where a sign-in is to be carried.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Handover {
+    pub host: String,
+    /// The hash of a cookie that the browser has at that host, so that no other can use the link.
+    pub state: String,
+    pub path: String,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -55,6 +55,9 @@ pub struct Found {
     pub domain: String,
     #[serde(flatten)]
     pub entry: Entry,
+    /// The domain's gateway.
+    #[serde(skip)]
+    pub gateway: ServiceUrl,
 }
 
 #[derive(Debug)]
@@ -70,6 +73,7 @@ impl Found {
     pub fn all(source: &Source, list: List) -> Vec<Self> {
         let found = |entry| Self {
             domain: source.domain.clone(),
+            gateway: list.gateway.clone(),
             entry,
         };
         list.services.into_iter().map(found).collect()

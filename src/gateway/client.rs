@@ -9,14 +9,14 @@ use std::{
 use bytes::Bytes;
 use http::{
     HeaderMap, Method, StatusCode,
-    header::{CONTENT_LENGTH, TRANSFER_ENCODING},
+    header::{CONTENT_LENGTH, LOCATION, TRANSFER_ENCODING},
 };
 use jiff::Timestamp;
 use tempfile::{SpooledData, SpooledTempFile};
 use tokio_util::io::ReaderStream;
 use url::{Position, Url};
 
-use super::grant::SMALL;
+use super::{error::Error as SetupError, grant::SMALL};
 use crate::{
     api::{
         client::{Problem, root_cause},
@@ -24,7 +24,11 @@ use crate::{
         signature::{self, ContentDigest},
     },
     model::PrivateKey,
-    transport::guard::{self, Range},
+    transport::{
+        dial::{self, CONNECT_TIMEOUT},
+        guard::{self, Range},
+        tls,
+    },
 };
 
 const MAX_BODY: u64 = 4 << 30;
@@ -42,7 +46,7 @@ pub enum Error {
     #[error("cannot read the request's body: {0}")]
     Body(#[from] io::Error),
     #[error(transparent)]
-    Setup(#[from] super::Error),
+    Setup(#[from] SetupError),
     #[error(transparent)]
     Signature(#[from] signature::Error),
     #[error("cannot reach {url}: {cause}")]
@@ -77,6 +81,7 @@ pub struct Request {
     ca_file: Option<PathBuf>,
     /// Set when the URL comes from a peer.
     reach: Option<Vec<Range>>,
+    gateway: Option<String>,
 }
 
 impl Request {
@@ -97,6 +102,7 @@ impl Request {
             body: None,
             ca_file: None,
             reach: None,
+            gateway: None,
         })
     }
 
@@ -114,31 +120,63 @@ impl Request {
         self.url.as_str()
     }
 
+    /// Names the gateway that lists the URL. It is the one to ask for a link, since a front end
+    /// has none to give.
+    pub fn listed_by(&mut self, gateway: &str) {
+        self.gateway = Some(gateway.to_owned());
+    }
+
     /// Asks the URL's gateway for a one-time link that signs a browser in as `key` and leads to the
-    /// URL, or for a bare host to the page of the call.
-    pub async fn browser_link(mut self, key: &PrivateKey) -> Result<String, Error> {
-        let origin = self.url.origin().ascii_serialization();
+    /// URL, or for a gateway's bare address to the page of the call.
+    pub async fn browser_link(self, key: &PrivateKey) -> Result<String, Error> {
+        let own = self.url.origin().ascii_serialization();
+        if let Some(gateway) = self.gateway.as_ref().filter(|it| **it != own) {
+            match self.link_at(gateway, Some(own.clone()), key).await {
+                // The service is another gateway's.
+                Err(Error::Failed { status, .. }) if status == StatusCode::BAD_REQUEST => {}
+                link => return link,
+            }
+        }
+        self.link_at(&own, None, key).await
+    }
+
+    async fn link_at(
+        &self,
+        gateway: &str,
+        origin: Option<String>,
+        key: &PrivateKey,
+    ) -> Result<String, Error> {
         let path = self.url[Position::BeforePath..Position::AfterQuery].to_owned();
         let path = Some(path).filter(|it| it != "/");
-        let body = serde_json::to_vec(&Destination { path }).map_err(io::Error::other)?;
-        self.append(&body[..])?;
-        self.url = Self::new(&format!("{origin}{}", portal::LINKS))?.url;
-        self.method = Method::POST;
+        let body = serde_json::to_vec(&Destination { path, origin }).map_err(io::Error::other)?;
+        let mut request = Self {
+            method: Method::POST,
+            ca_file: self.ca_file.clone(),
+            reach: self.reach.clone(),
+            ..Self::new(&format!("{gateway}{}", portal::LINKS))?
+        };
+        request.append(&body[..])?;
         let exchange = async {
-            let mut answer = self.send(key).await?;
+            let mut answer = request.send(key).await?;
             if !answer.status().is_success() {
                 return Err(answer.into_failure().await);
             }
-            Ok(serde_json::from_slice::<Secret>(&answer.start().await).ok())
+            let whole = answer
+                .headers()
+                .get(LOCATION)
+                .and_then(|it| it.to_str().ok());
+            let whole = whole.and_then(|it| Self::new(it).ok());
+            let at = whole.map_or(gateway.to_owned(), |it| {
+                it.url.origin().ascii_serialization()
+            });
+            let secret = serde_json::from_slice::<Secret>(&answer.start().await).ok();
+            Ok(secret.map(|it| format!("{at}{}{it}", portal::ENTER)))
         };
-        let secret = tokio::time::timeout(LINK_TIMEOUT, exchange).await;
-        match secret.unwrap_or(Ok(None))? {
-            Some(secret) => Ok(format!("{origin}{}{secret}", portal::ENTER)),
-            None => Err(Error::Unreachable {
-                url: origin,
-                cause: "it gave no link; is it a scaca gateway?".into(),
-            }),
-        }
+        let link = tokio::time::timeout(LINK_TIMEOUT, exchange).await;
+        link.unwrap_or(Ok(None))?.ok_or_else(|| Error::Unreachable {
+            url: gateway.to_owned(),
+            cause: "it gave no link; is it a scaca gateway?".into(),
+        })
     }
 
     /// Adds to the body. It is copied, to a temporary file if it is long, because its digest must
@@ -161,12 +199,10 @@ impl Request {
             body,
             ca_file,
             reach,
+            ..
         } = self;
-        let addresses = match reach {
-            Some(open) => permitted(&url, &open).await?,
-            None => Vec::new(),
-        };
-        let client = super::http_client(&url, ca_file.as_deref(), &addresses)?;
+        let addresses = permitted(&url, reach.as_deref()).await?;
+        let client = http_client(&url, ca_file.as_deref(), &addresses)?;
         let mut request = client.request(method.clone(), url.clone());
         headers.remove(CONTENT_LENGTH);
         headers.remove(TRANSFER_ENCODING);
@@ -202,18 +238,41 @@ impl Request {
     }
 }
 
-/// The addresses of a URL's host that the guard allows. The request goes to these very ones.
-async fn permitted(url: &Url, open: &[Range]) -> Result<Vec<SocketAddr>, Error> {
+/// The addresses of a URL's host, or with `open` those that the guard allows. The request goes to
+/// these very ones.
+async fn permitted(url: &Url, open: Option<&[Range]>) -> Result<Vec<SocketAddr>, Error> {
     let host = url.host_str().unwrap_or_default();
-    let found = tokio::net::lookup_host(format!("{host}:0")).await;
-    let found = found.map_err(|cause| Error::Unreachable {
-        url: host.to_owned(),
-        cause: cause.to_string(),
-    })?;
-    let found: Vec<_> = found.filter(|it| guard::permits(open, it.ip())).collect();
+    let mut found = dial::lookup(host, 0)
+        .await
+        .map_err(|cause| Error::Unreachable {
+            url: host.to_owned(),
+            cause: cause.to_string(),
+        })?;
+    found.retain(|it| open.is_none_or(|open| guard::permits(open, it.ip())));
     Some(found)
         .filter(|it| !it.is_empty())
         .ok_or_else(|| Error::Closed(host.to_owned()))
+}
+
+/// A client that sends a request to `addresses` and nowhere else. The system's authorities are slow
+/// to load, so that is left to those that speak TLS.
+fn http_client(
+    url: &Url,
+    ca_file: Option<&Path>,
+    addresses: &[SocketAddr],
+) -> Result<reqwest::Client, SetupError> {
+    let mut builder = reqwest::Client::builder()
+        .redirect(reqwest::redirect::Policy::none())
+        .no_proxy()
+        .tls_built_in_root_certs(false)
+        .connect_timeout(CONNECT_TIMEOUT);
+    if let Some(name) = url.domain() {
+        builder = builder.resolve_to_addrs(name, addresses);
+    }
+    if url.scheme() == "https" {
+        builder = builder.use_preconfigured_tls(tls::client(ca_file)?);
+    }
+    (builder.build()).map_err(|it| SetupError::Client(root_cause(&it)))
 }
 
 /// An answer whose head has arrived.
@@ -305,9 +364,12 @@ mod tests {
     async fn a_peers_url_leads_only_where_the_guard_allows() {
         for text in ["http://127.0.0.1:1/", "http://[::1]/", "http://2130706433/"] {
             let url = Url::parse(text).unwrap();
-            let closed = permitted(&url, &[Range::Private]).await;
+            let closed = permitted(&url, Some(&[Range::Private])).await;
             assert!(matches!(closed, Err(Error::Closed(_))), "{text}");
-            assert!(permitted(&url, &[Range::Loopback]).await.is_ok(), "{text}");
+            assert!(
+                permitted(&url, Some(&[Range::Loopback])).await.is_ok(),
+                "{text}"
+            );
         }
     }
 }

@@ -1,7 +1,7 @@
 //! The cookie of a browser that has signed in, and which requests it counts for.
 //!
-//! Browsers send a host's cookies to all its ports. So each gateway has a name of its own, and none
-//! passes on any gateway's cookie.
+//! Browsers send a host's cookies to all its ports. So each origin has a name of its own, and no
+//! gateway passes on any gateway's cookie.
 
 use http::{
     HeaderMap, HeaderValue,
@@ -24,12 +24,20 @@ pub(super) struct Cookie {
 }
 
 impl Cookie {
-    pub fn new(gateway: &str) -> Self {
-        let secure = gateway.starts_with("https:");
+    pub fn new(origin: &str) -> Self {
+        let secure = origin.starts_with("https:");
         let start = if secure { SECURE_PREFIX } else { "" };
         Self {
-            name: format!("{start}{PREFIX}{}", &digest(&gateway)[..8]),
+            name: format!("{start}{PREFIX}{}", &digest(&origin)[..8]),
             secure,
+        }
+    }
+
+    /// The cookie by which a browser shows that it began a sign-in itself.
+    pub fn state(&self) -> Self {
+        Self {
+            name: format!("{}-state", self.name),
+            secure: self.secure,
         }
     }
 
@@ -72,8 +80,12 @@ impl Initiator {
             let mut schemes = verifier.schemes(message);
             schemes.any(|it| *origin == format!("{it}://{}", message.authority))
         };
-        let origin = message.headers.get(ORIGIN).map(is_own);
         let site = message.headers.get("sec-fetch-site");
+        // A page with `Referrer-Policy: no-referrer` hides its origin even from itself.
+        let is_hidden =
+            |it: &HeaderValue| it == "null" && site.is_some_and(|it| it == "same-origin");
+        let origin = message.headers.get(ORIGIN);
+        let origin = origin.map(|it| is_own(it) || is_hidden(it));
         let site = site.map(|it| it == "same-origin" || it == "none");
         match (origin, site) {
             (Some(false), _) | (_, Some(false)) => Self::Other,

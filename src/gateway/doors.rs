@@ -1,65 +1,67 @@
-//! The resources as the directory lists them: each by its URL, and a small folder's files too.
+//! The set of resources in force, and how the directory lists them: each by its URL, and a small
+//! folder's files too.
 
 use std::sync::Arc;
 
 use http::Method;
+use parking_lot::RwLock;
 
 use super::{
-    Error,
+    error::Error,
     path::{self, NormalPath},
-    routes::{Backend, Route, Routes},
+    route::{Backend, Route},
+    routes::{Routes, Site, Surroundings},
 };
 use crate::api::{
-    decision::Resource,
     directory::{Door, Entry, Guarded, ServiceName, ServiceUrl},
+    resource::{BadResource, Resource},
+    signature,
 };
 
 /// A folder with more in it than this is listed only as a whole.
 const MAX_FILES: usize = 20;
 
 pub(super) struct Doors {
+    pub surroundings: Arc<Surroundings>,
     url: ServiceUrl,
-    routes: Arc<Routes>,
-    /// Each with whether its files are listed.
-    doors: Vec<(Door, bool)>,
+    in_force: RwLock<(Arc<Routes>, Vec<Door>)>,
 }
 
 impl Doors {
-    /// `front_end` is the base URL of the resources that the gateway does not serve itself.
-    pub fn new(
-        url: ServiceUrl,
-        front_end: &str,
-        routes: Arc<Routes>,
-        resources: &[Resource],
-    ) -> Result<Self, Error> {
-        let mut doors = Vec::new();
-        for resource in resources.iter().filter(|it| it.listed != Some(false)) {
-            let Some(route) = routes.named(&resource.name) else {
-                continue;
-            };
-            let base = route.backend.as_ref().map_or(front_end, |_| url.as_str());
-            let door = door(base, &routes, route, resource).map_err(|problem| Error::Resource {
-                name: resource.name.clone(),
-                problem,
-            })?;
-            doors.push((door, resource.entry.is_none()));
-        }
-        Ok(Self { url, routes, doors })
+    pub fn new(surroundings: Surroundings, resources: &[Resource]) -> Result<Self, Error> {
+        let (url, surroundings) = (surroundings.gateway.url.clone(), Arc::new(surroundings));
+        let doors = Self {
+            url: (url.parse()).map_err(|_| Error::Url(signature::Error::BaseUrl(url)))?,
+            in_force: RwLock::new((Arc::new(Routes::empty(surroundings.clone())), Vec::new())),
+            surroundings,
+        };
+        doors.replace(resources)?;
+        Ok(doors)
+    }
+
+    pub fn routes(&self) -> Arc<Routes> {
+        self.in_force.read().0.clone()
+    }
+
+    /// The URL of the resource with this name, whether or not it is listed.
+    pub fn url_of(&self, name: &str) -> Option<ServiceUrl> {
+        let routes = self.routes();
+        let (route, site) = routes.named(name)?;
+        Some(door(&routes, route, site).ok()?.entry.url)
     }
 
     fn files(&self, door: &Door) -> Option<Vec<Door>> {
-        let is_opened = |(it, files): &(Door, bool)| *files && it.resource == door.resource;
-        let route = self.routes.named(&door.resource)?;
-        let Some(Backend::Folder(folder)) = &route.backend else {
+        let routes = self.routes();
+        let (route, site) = routes.named(&door.resource)?;
+        let (Backend::Folder(folder), None) = (&route.backend, &route.resource.entry) else {
             return None;
         };
-        self.doors.iter().find(|it| is_opened(it))?;
         let file = |name: String| {
             let encoded = format!("{}/{}", route.prefix.encoded(), path::encode(&name));
-            let path = within(&self.routes, route, &encoded)?;
-            let name = ServiceName::escaping(&format!("{}/{name}", route.name)).ok()?;
+            let path = within(site, route, &encoded)?;
+            let name = ServiceName::escaping(&format!("{}/{name}", route.name())).ok()?;
             Some(Door {
-                entry: Entry::new(name, format!("{}{encoded}", self.url).parse().ok()?),
+                entry: Entry::new(name, format!("{}{encoded}", site.origin.url).parse().ok()?),
                 path: path.to_string(),
                 ..door.clone()
             })
@@ -74,28 +76,42 @@ impl Guarded for Doors {
     }
 
     fn doors(&self) -> Vec<Door> {
-        self.doors.iter().map(|it| it.0.clone()).collect()
+        self.in_force.read().1.clone()
     }
 
     fn inside(&self, door: &Door) -> Vec<Door> {
         self.files(door).unwrap_or_default()
     }
+
+    fn replace(&self, resources: &[Resource]) -> Result<(), BadResource> {
+        let (routes, mut doors) = (self.routes().with(resources)?, Vec::new());
+        for (index, resource) in resources.iter().enumerate() {
+            let listed = (routes.named(&resource.name)).filter(|_| resource.listed != Some(false));
+            let door = listed.map(|(route, site)| door(&routes, route, site));
+            doors.extend((door.transpose()).map_err(|why| resource.refuse(index, why))?);
+        }
+        *self.in_force.write() = (Arc::new(routes), doors);
+        Ok(())
+    }
 }
 
-fn door(base: &str, routes: &Routes, route: &Route, resource: &Resource) -> Result<Door, String> {
+fn door(routes: &Routes, route: &Route, site: &Site) -> Result<Door, String> {
+    let (resource, prefix) = (&route.resource, route.prefix.encoded());
     let entry = resource.entry.as_deref().unwrap_or_default();
-    let raw = format!(
-        "{}/{}",
-        route.prefix.encoded(),
-        entry.trim_start_matches('/')
-    );
-    let path = within(routes, route, &raw).filter(|_| !entry.contains("://"));
-    let path = path.ok_or("its entry is not a path inside it; write one like \"index.html\"")?;
-    let slash = if path.has_closing_slash() { "/" } else { "" };
-    let url = format!("{base}{}{slash}", path.encoded()).parse();
+    let (kind, raw) = match route.backend {
+        Backend::Tcp(_) => (ServiceUrl::TCP, prefix),
+        Backend::Ssh(_) => (ServiceUrl::SSH, prefix),
+        _ => ("", format!("{prefix}/{}", entry.trim_start_matches('/'))),
+    };
+    let path = within(site, route, &raw).filter(|_| !entry.contains("://"));
+    let path = path.ok_or(match kind {
+        "" => "its entry is not a path inside it; write one like \"index.html\"",
+        _ => "a tunnel needs a path below the root; set one like \"/db\"",
+    })?;
+    let url = format!("{kind}{}{}", routes.origin_of(route, site), path.target()).parse();
     let named = ServiceName::escaping(&resource.name).and_then(|name| Ok(Entry::new(name, url?)));
     let actions = match (&route.backend, route.action(&Method::GET)) {
-        (Some(Backend::Folder(_)), Ok(reading)) => vec![reading.to_owned()],
+        (Backend::Folder(_), Ok(reading)) => vec![reading.to_owned()],
         _ => resource.roles.keys().cloned().collect(),
     };
     Ok(Door {
@@ -107,7 +123,7 @@ fn door(base: &str, routes: &Routes, route: &Route, resource: &Resource) -> Resu
 }
 
 /// The path, unless it is another resource's.
-fn within(routes: &Routes, route: &Route, raw: &str) -> Option<NormalPath> {
+fn within(site: &Site, route: &Route, raw: &str) -> Option<NormalPath> {
     let path = NormalPath::resolve(raw).ok()?;
-    (routes.find(&path).ok()?.name == route.name).then_some(path)
+    (site.find(&path).ok()?.name() == route.name()).then_some(path)
 }

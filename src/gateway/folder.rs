@@ -7,7 +7,10 @@ use std::{
     sync::Arc,
 };
 
-use axum::response::{IntoResponse, Response};
+use axum::{
+    body::Body,
+    response::{IntoResponse, Response},
+};
 use cap_std::{
     ambient_authority,
     fs::{Dir, MetadataExt},
@@ -21,10 +24,9 @@ use tokio::io::AsyncReadExt;
 use tokio_util::io::ReaderStream;
 
 use super::{
-    grant::{Granted, SMALL},
-    guard::Pass,
+    grant::SMALL,
+    page,
     path::{self, NormalPath},
-    portal,
     range::Wanted,
     refusal::Refusal,
 };
@@ -34,6 +36,13 @@ const MAX_LISTED: usize = 100_000;
 const SECRET: [&str; 2] = ["keys", "tokens"];
 
 pub(super) struct Folder(Arc<Path>);
+
+/// Where a request leads.
+pub(super) struct Place<'a> {
+    pub path: &'a NormalPath,
+    /// The part of it that stands for the folder.
+    pub prefix: &'a NormalPath,
+}
 
 enum Found {
     /// Names, with a slash after those of folders.
@@ -84,21 +93,17 @@ impl Folder {
         Some(names.filter(|it| !it.starts_with('.') && !it.ends_with('/')))
     }
 
-    pub async fn serve(
-        &self,
-        request: &Parts,
-        pass: &Pass<'_>,
-    ) -> Result<Response<Granted>, Refusal> {
+    pub async fn serve(&self, request: &Parts, place: &Place<'_>) -> Result<Response, Refusal> {
         if ![Method::GET, Method::HEAD].contains(&request.method) {
             return Err(Refusal::ReadOnly);
         }
         // Opening a file and reading a small one take less time than waking a thread to do it.
         let answer = match find(
             &self.0,
-            &pass.path.after(&pass.route.prefix),
+            &place.path.after(place.prefix).without_encoded_slash()?,
             &request.headers,
         ) {
-            Ok(Found::File(file)) => return file.respond(pass),
+            Ok(Found::File(file)) => return file.respond(place.path),
             Ok(Found::Folder(root, path)) => {
                 let names = tokio::task::spawn_blocking(move || list(&root, &path)).await;
                 names.unwrap_or_else(|cause| Err(cause.into()))
@@ -106,15 +111,10 @@ impl Folder {
             Err(error) => Err(error),
         };
         match answer {
-            Ok(names) => {
-                let (head, page) = listing(&names, &pass.path, &request.headers).into_parts();
-                let page = axum::body::to_bytes(page, usize::MAX).await;
-                let page = page.map_err(|cause| Refusal::fault("list a folder", cause))?;
-                Ok(Response::from_parts(head, pass.grant.whole(page)))
-            }
+            Ok(names) => Ok(listing(&names, place.path, &request.headers)),
             Err(error) if is_absence(&error) => Err(Refusal::NotFound),
             Err(error) => Err(Refusal::fault(
-                &format!("read {}", pass.path.encoded()),
+                &format!("read {}", place.path.encoded()),
                 error,
             )),
         }
@@ -151,9 +151,9 @@ impl File {
         })
     }
 
-    fn respond(self, pass: &Pass<'_>) -> Result<Response<Granted>, Refusal> {
+    fn respond(self, path: &NormalPath) -> Result<Response, Refusal> {
         let (length, count) = (self.length, count(&self.wanted, self.length));
-        let name = pass.path.segments().last().map_or("", String::as_str);
+        let name = path.segments().last().map_or("", String::as_str);
         let kind = mime_guess::from_path(name).first_or_octet_stream();
         let charset = if kind == "text/plain" {
             "; charset=utf-8"
@@ -176,11 +176,10 @@ impl File {
                 .header(CONTENT_RANGE, format!("bytes */{length}")),
         };
         let body = match self.content {
-            Content::Read(bytes) => pass.grant.whole(bytes),
+            Content::Read(bytes) => bytes.into(),
             Content::Open(file) => {
                 let file = tokio::fs::File::from_std(file).take(count);
-                pass.grant
-                    .limit(ReaderStream::with_capacity(file, SMALL), Some(count))
+                Body::from_stream(ReaderStream::with_capacity(file, SMALL))
             }
         };
         response
@@ -233,7 +232,7 @@ fn list(folder: &Dir, path: &Path) -> io::Result<Vec<String>> {
 
 /// A page for a browser, and one name a line for anything else.
 fn listing(names: &[String], path: &NormalPath, headers: &HeaderMap) -> Response {
-    if !portal::is_wanted(headers) {
+    if !page::is_wanted(headers) {
         return names
             .iter()
             .flat_map(|it| [it, "\n"])
@@ -242,7 +241,7 @@ fn listing(names: &[String], path: &NormalPath, headers: &HeaderMap) -> Response
     }
     let base = path.encoded();
     let link = |name: &str| format!("{base}/{}", path::encode(name.trim_end_matches('/')));
-    portal::listing(&path.to_string(), names.iter().map(|it| (it, link(it))))
+    page::listing(&path.to_string(), names.iter().map(|it| (it, link(it))))
 }
 
 /// A link that leaves the folder, or leads in a circle, is as good as no file.

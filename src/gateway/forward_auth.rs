@@ -1,36 +1,52 @@
 //! Answers a front end that serves a resource itself and asks first: nginx's `auth_request`,
 //! Caddy's `forward_auth` and Traefik's `forwardAuth`.
 
-use std::sync::Arc;
+use std::{net::SocketAddr, sync::Arc};
 
 use axum::{
-    extract::State,
+    extract::{ConnectInfo, State},
     response::{IntoResponse, Response},
 };
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 
 use super::{
-    cookie, guard::Guard, headers, path::NormalPath, refusal::Refusal, requester::Requester,
+    cookie,
+    guard::{Asker, Guard},
+    isolation::{self, Isolation},
+    path::NormalPath,
+    refusal::Refusal,
+    requester::Requester,
+    route::Backend,
 };
 use crate::api::signature::Message;
 
 pub(super) const PATH: &str = "/.scaca/auth";
 
-pub(super) async fn answer(State(guard): State<Arc<Guard>>, headers: HeaderMap) -> Response {
-    decide(&guard, &headers).await.unwrap_or_else(|refusal| {
-        tracing::debug!("refused a request through a front end: {refusal}");
-        // nginx reports any refusal but 401 and 403 as a fault of its own.
-        let is_clients = matches!(refusal, Refusal::Path(_) | Refusal::Method);
-        let status = if is_clients {
-            StatusCode::FORBIDDEN
-        } else {
-            refusal.status()
-        };
-        (status, refusal).into_response()
-    })
+pub(super) async fn answer(
+    State(guard): State<Arc<Guard>>,
+    ConnectInfo(source): ConnectInfo<SocketAddr>,
+    headers: HeaderMap,
+) -> Response {
+    decide(&guard, &headers, source)
+        .await
+        .unwrap_or_else(|refusal| {
+            refusal.log(source);
+            // nginx reports any refusal but 401 and 403 as a fault of its own.
+            let is_clients = matches!(refusal, Refusal::Path(_) | Refusal::Method);
+            let status = if is_clients {
+                StatusCode::FORBIDDEN
+            } else {
+                refusal.status()
+            };
+            (status, refusal).into_response()
+        })
 }
 
-async fn decide(guard: &Guard, headers: &HeaderMap) -> Result<Response, Refusal> {
+async fn decide(
+    guard: &Guard,
+    headers: &HeaderMap,
+    source: SocketAddr,
+) -> Result<Response, Refusal> {
     let method = agreed(headers, ["X-Forwarded-Method", "X-Original-Method"])?;
     let method: Method = method.parse().map_err(|_| Refusal::Method)?;
     let message = Message {
@@ -41,19 +57,27 @@ async fn decide(guard: &Guard, headers: &HeaderMap) -> Result<Response, Refusal>
     };
     let path = NormalPath::exact(message.path())?;
     // A front end does not show the body, so checking its digest is left to the application.
-    let Requester { key, nonce, .. } = Requester::identify(guard, message)?;
-    let route = guard.routes.find(&path)?;
-    if route.backend.is_some() {
+    let site = guard.site(message.authority);
+    let portal = guard.portal.as_deref();
+    let Requester { key, nonce, .. } = Requester::identify(&site.origin, portal, message, false)?;
+    let route = site.find(&path)?;
+    if !matches!(route.backend, Backend::FrontEnd) {
         return Err(Refusal::Denied);
     }
-    let pass = guard.decide((key, nonce), &method, route, path).await?;
-    let identity = headers::identity(&pass);
+    let asker = Asker {
+        method: &method,
+        upgrade: None,
+        id: rand::random(),
+        key,
+        source,
+    };
+    let pass = (guard.decide(&asker, nonce, (route, &path, route.action(&method)?))).await?;
     let mut answer = pass.obligations;
-    answer.extend(identity);
+    answer.extend(guard.identity(&site, route, (key, &pass.permit)));
     // For the front end to send in place of `Cookie`, which holds the browser's secret.
     let others = cookie::others(headers).unwrap_or(HeaderValue::from_static(""));
     answer.insert("x-scaca-cookie", others);
-    headers::protect(&mut answer, Some(headers::OWN_SCRIPTS));
+    Isolation::Sandbox(isolation::OWN_SCRIPTS).apply(&mut answer);
     Ok(answer.into_response())
 }
 

@@ -1,83 +1,80 @@
-//! The way of one request: identified, decided on, and then served.
+//! What every way into the gateway shares: the resources, the keys, and asking the decision point.
 
 use std::{net::SocketAddr, sync::Arc};
 
-use axum::{
-    extract::{ConnectInfo, Request, State},
-    response::{IntoResponse, Response},
-};
-use http::{HeaderMap, Method, request::Parts};
+use http::{HeaderMap, Method};
 use jiff::Timestamp;
 
 use super::{
-    cookie::Cookie,
-    grant::Grant,
-    headers,
-    path::NormalPath,
-    portal::{self, Trouble},
-    refusal::Refusal,
-    requester::Requester,
-    routes::{Backend, Route, Routes},
-    upload::Upload,
+    doors::Doors, grant::Grants, headers, keys::Keys, origin::Origin, path::NormalPath,
+    refusal::Refusal, route::Route, routes::Site,
 };
 use crate::{
     api::{
-        decision::{Access, Decision, DecisionPoint, Nonce, Permit},
+        decision::{Access, Decision, DecisionPoint, Nonce, Permit, Via},
         portal::Portal,
-        signature::{self, Message, Verifier},
+        signature,
     },
     model::EntityId,
 };
 
 pub(super) struct Guard {
-    pub verifier: Verifier,
-    pub routes: Arc<Routes>,
-    pub cookie: Cookie,
+    pub doors: Arc<Doors>,
+    pub keys: Keys,
     pub portal: Option<Arc<dyn Portal>>,
     pub decisions: Arc<dyn DecisionPoint>,
+    pub grants: Arc<Grants>,
     pub max_upload: u64,
-    pub tls: bool,
 }
 
-/// A request that the decision point has permitted. Nothing is served without one.
-pub(super) struct Pass<'a> {
-    pub route: &'a Route,
-    pub path: NormalPath,
+/// Who asks, and by which request.
+pub(super) struct Asker<'a> {
+    pub key: EntityId,
+    pub method: &'a Method,
+    pub source: SocketAddr,
+    pub upgrade: Option<&'static str>,
+    /// The id that the audit log knows the request by.
+    pub id: u128,
+}
+
+/// An access that the decision point has permitted. Nothing is served without one.
+pub(super) struct Pass {
+    pub access: Access,
     pub permit: Permit,
-    pub grant: Grant,
     /// The headers that the policies add to the response.
     pub obligations: HeaderMap,
 }
 
-pub(super) async fn answer(
-    State(guard): State<Arc<Guard>>,
-    ConnectInfo(peer): ConnectInfo<SocketAddr>,
-    request: Request,
-) -> Response {
-    let wants_page = portal::is_wanted(request.headers());
-    guard.serve(request, peer).await.unwrap_or_else(|refusal| {
-        tracing::debug!("refused a request from {peer}: {refusal}");
-        match wants_page {
-            true => Trouble::from(refusal).into_response(),
-            false => refusal.into_response(),
-        }
-    })
-}
-
 impl Guard {
-    pub async fn decide<'a>(
+    /// The site of a request that has just come, with any edit of the resources taken up.
+    pub fn site(&self, authority: &str) -> Site {
+        self.decisions.refresh();
+        self.doors.routes().site(authority)
+    }
+
+    pub fn origin(&self) -> &Origin {
+        &self.doors.surroundings.gateway
+    }
+
+    pub async fn decide(
         &self,
-        (subject, nonce): (EntityId, Option<Nonce>),
-        method: &Method,
-        route: &'a Route,
-        path: NormalPath,
-    ) -> Result<Pass<'a>, Refusal> {
+        asker: &Asker<'_>,
+        nonce: Option<Nonce>,
+        (route, path, action): (&Route, &NormalPath, &str),
+    ) -> Result<Pass, Refusal> {
         let access = Access {
-            subject,
-            resource: route.name.clone(),
+            subject: asker.key,
+            resource: route.name().to_owned(),
             path: Some(path.to_string()),
-            action: route.action(method)?.to_owned(),
+            action: action.to_owned(),
             nonce: None,
+            via: Some(Via {
+                grant: format!("{:032x}", asker.id),
+                method: asker.method.clone(),
+                source: asker.source,
+                upgrade: asker.upgrade,
+                resource: route.resource.clone(),
+            }),
         };
         // A spent nonce is forgotten when it expires, so a replay must not be able to sit that out
         // by sending its body slowly.
@@ -96,9 +93,7 @@ impl Guard {
         match decision {
             Ok(Decision::Permit(permit)) => Ok(Pass {
                 obligations: headers::obligations(&permit)?,
-                grant: Grant::new(self.decisions.clone(), access),
-                route,
-                path,
+                access,
                 permit,
             }),
             Ok(Decision::Deny) => Err(Refusal::Denied),
@@ -110,40 +105,15 @@ impl Guard {
         }
     }
 
-    async fn serve(&self, request: Request, peer: SocketAddr) -> Result<Response, Refusal> {
-        let (parts, body) = request.into_parts();
-        let path = NormalPath::resolve(parts.uri.path())?;
-        let Requester {
-            key,
-            nonce,
-            body: check,
-        } = Requester::identify(self, (&parts).into())?;
-        // The start is read before the path is looked up, so that its faults reveal no resource.
-        let upload = Upload::begin(body, check, self.max_upload).await?;
-        let route = self.routes.find(&path)?;
-        let backend = route.backend.as_ref().ok_or(Refusal::Denied)?;
-        let pass = self
-            .decide((key, nonce), &parts.method, route, path)
-            .await?;
-        let (mut response, sandbox) = match backend {
-            Backend::Folder(folder) => (folder.serve(&parts, &pass).await?, headers::NO_SCRIPTS),
-            Backend::Upstream(upstream) => {
-                let headers = headers::for_upstream(&parts, &pass, peer, self.scheme(&parts));
-                let response = upstream.serve(&parts, headers, upload, &pass).await?;
-                (response, headers::OWN_SCRIPTS)
-            }
-        };
-        response.headers_mut().extend(pass.obligations);
-        headers::protect(response.headers_mut(), route.sandboxed.then_some(sandbox));
-        Ok(response.map(Into::into))
-    }
-
-    /// The scheme that the requester used, which a front end that ends TLS hides.
-    fn scheme(&self, parts: &Parts) -> &str {
-        let own = if self.tls { "https" } else { "http" };
-        self.verifier
-            .schemes(Message::from(parts))
-            .next()
-            .unwrap_or(own)
+    /// The headers that tell an application who is asking.
+    pub fn identity(&self, site: &Site, route: &Route, who: (EntityId, &Permit)) -> HeaderMap {
+        let routes = self.doors.routes();
+        let audience = format!(
+            "{}{}",
+            routes.origin_of(route, site),
+            route.prefix.encoded()
+        );
+        let jwt = (self.keys).jwt(&self.origin().url, &audience, who, Timestamp::now());
+        headers::identity(who, jwt)
     }
 }

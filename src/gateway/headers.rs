@@ -4,22 +4,21 @@ use std::net::SocketAddr;
 
 use http::{
     HeaderMap, HeaderName, HeaderValue,
-    header::{CACHE_CONTROL, CONNECTION, CONTENT_SECURITY_POLICY, COOKIE, X_CONTENT_TYPE_OPTIONS},
+    header::{CONNECTION, COOKIE, UPGRADE},
     request::Parts,
 };
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-use super::{cookie, guard::Pass, refusal::Refusal};
-use crate::api::{
-    decision::Permit,
-    signature::{Message, SIGNATURE, SIGNATURE_INPUT},
+use super::{cookie, path::NormalPath, refusal::Refusal};
+use crate::{
+    api::{
+        decision::Permit,
+        signature::{Message, SIGNATURE, SIGNATURE_INPUT},
+    },
+    model::EntityId,
 };
 
-/// Neither sandbox has `allow-same-origin`, so shared content cannot act as the gateway.
-pub(super) const NO_SCRIPTS: HeaderValue = HeaderValue::from_static("sandbox allow-downloads");
-pub(super) const OWN_SCRIPTS: HeaderValue = HeaderValue::from_static(
-    "sandbox allow-downloads allow-forms allow-modals allow-popups allow-scripts",
-);
+pub(super) const WEBSOCKET: &str = "websocket";
 
 /// RFC 9110 section 7.6.1.
 const HOP_BY_HOP: [&str; 9] = [
@@ -54,14 +53,13 @@ const BELIEVED: [&str; 15] = [
     "proxy",
 ];
 
-/// Keeps a response out of caches, and its content away from the gateway's origin.
-pub(super) fn protect(headers: &mut HeaderMap, sandbox: Option<HeaderValue>) {
-    headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
-    headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
-    // A browser enforces every policy, so an application's own still holds.
-    if let Some(sandbox) = sandbox {
-        headers.append(CONTENT_SECURITY_POLICY, sandbox);
-    }
+/// Whether `Upgrade` names this protocol.
+pub(super) fn asks_for(headers: &HeaderMap, protocol: &str) -> bool {
+    let lines = headers
+        .get_all(UPGRADE)
+        .iter()
+        .filter_map(|it| it.to_str().ok());
+    (lines.flat_map(|it| it.split(','))).any(|it| it.trim().eq_ignore_ascii_case(protocol))
 }
 
 /// An obligation that cannot be met undoes the permit (XACML 3.0 section 7.2).
@@ -83,17 +81,17 @@ pub(super) fn obligations(permit: &Permit) -> Result<HeaderMap, Refusal> {
 }
 
 /// Who is asking. Every name is always present, so that a front end overwrites any forgery.
-pub(super) fn identity(pass: &Pass<'_>) -> HeaderMap {
+pub(super) fn identity((key, permit): (EntityId, &Permit), jwt: String) -> HeaderMap {
     const TEXT: &AsciiSet = &CONTROLS.add(b'%');
     const ITEM: &AsciiSet = &TEXT.add(b',').add(b'=');
     let text = |text: &str| utf8_percent_encode(text, TEXT).to_string();
-    let permit = &pass.permit;
     let attributes = permit.attributes.iter();
     let attributes =
         attributes.map(|(name, amount)| format!("{}={amount}", utf8_percent_encode(name, ITEM)));
     let address = permit.address.as_ref().map_or("", |it| it.as_str());
     named([
-        ("x-scaca-key", pass.grant.subject().to_string()),
+        ("x-scaca-key", key.to_string()),
+        ("x-scaca-jwt", jwt),
         ("x-scaca-user", text(&permit.name)),
         ("x-scaca-address", text(address)),
         ("x-scaca-role", text(&permit.role)),
@@ -104,13 +102,14 @@ pub(super) fn identity(pass: &Pass<'_>) -> HeaderMap {
     ])
 }
 
-/// The client's headers that an application may see, and the gateway's own.
+/// The client's headers that an application may see, and how the request reached the gateway.
 pub(super) fn for_upstream(
     request: &Parts,
-    pass: &Pass<'_>,
     peer: SocketAddr,
-    scheme: &str,
+    origin: &str,
+    prefix: &NormalPath,
 ) -> HeaderMap {
+    let scheme = origin.split(':').next().unwrap_or_default();
     let mut headers = end_to_end(&request.headers, |name| {
         // CGI and its heirs read `X_Scaca_User` and `X.Scaca.User` as `X-Scaca-User`.
         let plain = name
@@ -121,12 +120,11 @@ pub(super) fn for_upstream(
             || [SIGNATURE, SIGNATURE_INPUT, COOKIE].contains(name))
     });
     headers.extend(cookie::others(&request.headers).map(|it| (COOKIE, it)));
-    headers.extend(identity(pass));
     headers.extend(named([
         ("x-forwarded-for", peer.ip().to_string()),
         ("x-forwarded-host", Message::from(request).authority.into()),
         ("x-forwarded-proto", scheme.into()),
-        ("x-forwarded-prefix", pass.route.prefix.encoded()),
+        ("x-forwarded-prefix", prefix.encoded()),
     ]));
     headers
 }

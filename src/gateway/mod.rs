@@ -1,116 +1,75 @@
-//! The enforcement point: it guards folders and web applications, and answers front ends that ask.
+//! The enforcement point: it guards folders, web applications and TCP services, and answers front
+//! ends that ask.
 //!
-//! A request goes through the same steps each time: its path is normalised (`path`), its sender is
-//! identified (`requester`), its resource is found (`routes`), the decision point is asked
-//! (`guard`), and only then is it served (`folder`, `upstream`) for as long as the right lasts
-//! (`grant`). A browser signs in by `portal` and `cookie`, and `doors` tells the directory what is here.
+//! A request goes through the same steps each time (`serve`): its path is normalised (`path`), its
+//! sender is identified (`requester`), its resource is found (`routes`), the decision point is asked
+//! (`guard`), and only then is it served (`folder`, `upstream`, `tcp`, `ssh`) for as long as the
+//! right lasts (`grant`). A browser signs in by `portal` and `cookie`, and `doors` tells the
+//! directory what is here.
 
 pub mod client;
 mod cookie;
 mod doors;
+mod error;
 mod folder;
 mod forward_auth;
 mod grant;
 mod guard;
 mod headers;
+mod isolation;
+mod keys;
+mod origin;
+mod page;
 mod path;
 mod portal;
 mod range;
+mod reach;
 mod refusal;
 mod requester;
+mod route;
 mod routes;
+mod serve;
+mod settings;
+mod splice;
+mod ssh;
+mod tcp;
 mod upload;
 mod upstream;
 
-use std::{
-    net::{Ipv4Addr, SocketAddr},
-    path::{Path, PathBuf},
-    sync::Arc,
+use std::{net::SocketAddr, path::Path, sync::Arc};
+
+use axum::{
+    Json, Router,
+    extract::{self, State},
+    routing::{any, get},
 };
 
-use axum::{Router, routing::any};
-
-use self::{cookie::Cookie, doors::Doors, guard::Guard, routes::Routes};
+use self::{doors::Doors, grant::Grants, guard::Guard, refusal::Refusal, routes::Surroundings};
+pub use self::{error::Error, keys::Keys, settings::Settings};
 use crate::{
     api::{
-        client::root_cause,
-        decision::{DecisionPoint, Resource},
-        directory::Guarded,
+        decision::DecisionPoint,
+        directory::{Guarded, ServiceUrl},
         portal::Portal,
-        signature::{self, Verifier},
+        resource::Resource,
+        tunnel::{self, Ending},
     },
     transport::{
         Stop,
         http::{self, Listener},
-        tls,
     },
 };
-
-/// `[gateway]` in `scaca.toml`.
-#[derive(Debug, Clone, serde::Deserialize)]
-#[serde(default, deny_unknown_fields)]
-#[non_exhaustive]
-pub struct Settings {
-    pub listen: SocketAddr,
-    /// The base URL that requesters use, where it is not the address listened on.
-    pub url: Option<String>,
-    /// Other base URLs that requests may be signed for, such as those of front ends.
-    pub aliases: Vec<String>,
-    pub tls: Option<tls::Identity>,
-    /// Allows HTTP without TLS off loopback.
-    pub clear_text: bool,
-    /// Requests a second from one source; 0 is no limit.
-    pub rate_limit: Option<u32>,
-    /// The longest body of a request, in bytes.
-    pub max_upload: u64,
-    /// More authorities to trust for `https` upstreams, relative to the home.
-    pub ca_file: Option<PathBuf>,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            listen: (Ipv4Addr::LOCALHOST, 8901).into(),
-            url: None,
-            aliases: Vec::new(),
-            tls: None,
-            clear_text: false,
-            rate_limit: None,
-            max_upload: 1 << 30,
-            ca_file: None,
-        }
-    }
-}
-
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum Error {
-    #[error(transparent)]
-    Listen(#[from] http::Error),
-    #[error(
-        "gateway.listen is {0}, which is no address to sign a request for; set gateway.url to the one that requesters use"
-    )]
-    NoUrl(SocketAddr),
-    #[error("gateway.url or gateway.aliases: {0}")]
-    Url(signature::Error),
-    #[error("resource {name:?}: {problem}")]
-    Resource { name: String, problem: String },
-    #[error(transparent)]
-    Authorities(#[from] tls::Error),
-    #[error("cannot set up an HTTP client: {0}")]
-    Client(String),
-}
 
 /// A gateway whose socket is bound and whose resources have been checked.
 pub struct Gateway {
     listener: Listener,
-    url: String,
-    verifier: Verifier,
-    routes: Arc<Routes>,
+    settings: Settings,
     doors: Arc<Doors>,
     portal: Option<Arc<dyn Portal>>,
-    max_upload: u64,
 }
+
+/// Where a gateway would serve a set of resources that it has checked. It opens no socket.
+pub struct Layout(Doors);
 
 impl Gateway {
     /// Folders and certificates are relative to `home`.
@@ -119,32 +78,23 @@ impl Gateway {
         home: &Path,
         resources: &[Resource],
     ) -> Result<Self, Error> {
-        let ca_file = settings.ca_file.as_ref().map(|it| home.join(it));
-        let routes = Arc::new(Routes::new(resources, home, ca_file.as_deref())?);
+        if settings.idle_timeout.as_secs() == 0 {
+            return Err(Error::IdleTimeout);
+        }
+        if settings.listen.ip().is_unspecified() && settings.url.is_none() {
+            return Err(Error::NoUrl(settings.listen));
+        }
         let mut options = http::Options::new("gateway", settings.listen);
         options.tls = settings.tls.clone();
         options.clear_text = settings.clear_text;
         options.rate_limit = settings.rate_limit;
-        if settings.listen.ip().is_unspecified() && settings.url.is_none() {
-            return Err(Error::NoUrl(settings.listen));
-        }
         let listener = Listener::bind(&options, home).await?;
-        let bound = listener.url();
-        let url = settings.url.as_ref().unwrap_or(&bound);
-        let own = [url, &bound].into_iter().chain(&settings.aliases);
-        let verifier = Verifier::new(own).map_err(Error::Url)?;
-        let (url, front_end) = (origin(url), origin(settings.aliases.first().unwrap_or(url)));
-        let listed = url
-            .parse()
-            .map_err(|_| Error::Url(signature::Error::BaseUrl(url.clone())))?;
+        let surroundings = Surroundings::new(settings, &listener.url(), home.to_owned())?;
         Ok(Self {
-            doors: Arc::new(Doors::new(listed, &front_end, routes.clone(), resources)?),
+            doors: Arc::new(Doors::new(surroundings, resources)?),
+            settings: settings.clone(),
             portal: None,
-            verifier,
-            url,
             listener,
-            routes,
-            max_upload: settings.max_upload,
         })
     }
 
@@ -155,16 +105,10 @@ impl Gateway {
 
     /// The base URL that requesters use, without a closing slash.
     pub fn url(&self) -> &str {
-        &self.url
+        &self.doors.surroundings.gateway.url
     }
 
-    /// The URL of the resource with this name.
-    pub fn url_of(&self, resource: &str) -> Option<String> {
-        let route = self.routes.named(resource)?;
-        Some(format!("{}{}", self.url, route.prefix.encoded()))
-    }
-
-    /// Its resources, for the directory.
+    /// Its resources, for the manager and the directory.
     pub fn guarded(&self) -> Arc<dyn Guarded> {
         self.doors.clone()
     }
@@ -176,50 +120,54 @@ impl Gateway {
     }
 
     /// Serves until `stop`.
-    pub async fn serve(self, decisions: Arc<dyn DecisionPoint>, stop: Stop) {
+    pub async fn serve(self, decisions: Arc<dyn DecisionPoint>, keys: Keys, stop: Stop) {
+        let (settings, portal) = (&self.settings, self.portal);
+        let grants = Grants::new(settings, decisions.clone(), portal.clone(), stop.clone());
         let guard = Arc::new(Guard {
-            cookie: Cookie::new(&self.url),
-            portal: self.portal.clone(),
-            verifier: self.verifier,
-            routes: self.routes,
+            doors: self.doors,
+            portal: portal.clone(),
+            grants: Arc::new(grants),
+            max_upload: settings.max_upload,
             decisions,
-            max_upload: self.max_upload,
-            tls: self.listener.is_tls(),
+            keys,
         });
-        let pages = self.portal.map(|it| portal::router(guard.clone(), it));
+        let pages = portal.map(|it| portal::router(guard.clone(), it));
+        let jwks = async |guard: State<Arc<Guard>>| Json(guard.keys.jwks());
         let router = Router::new()
             .route(forward_auth::PATH, any(forward_auth::answer))
-            .fallback(guard::answer)
-            .with_state(guard)
+            .route(keys::JWKS, get(jwks))
+            .route(&format!("{}{{grant}}", tunnel::ENDED), get(ended))
+            .fallback(serve::answer)
+            .with_state(guard.clone())
             .merge(pages.unwrap_or_default());
         self.listener.serve(router, stop).await;
+        guard.grants.finish().await;
     }
 }
 
-/// A base URL as a browser writes it.
-fn origin(url: &str) -> String {
-    url::Url::parse(url).map_or_else(|_| url.to_owned(), |it| it.origin().ascii_serialization())
+impl Layout {
+    pub fn new(settings: &Settings, home: &Path, resources: &[Resource]) -> Result<Self, Error> {
+        let scheme = settings.tls.as_ref().map_or("http", |_| "https");
+        let bound = format!("{scheme}://{}", settings.listen);
+        let surroundings = Surroundings::new(settings, &bound, home.to_owned())?;
+        Doors::new(surroundings, resources).map(Self)
+    }
+
+    pub fn url_of(&self, resource: &str) -> Option<ServiceUrl> {
+        self.0.url_of(resource)
+    }
+
+    /// The host that `gateway.hosts` has for a resource of this name.
+    pub fn host_for(&self, resource: &str) -> Option<String> {
+        self.0.surroundings.addresses.host_for(resource)
+    }
 }
 
-/// A client that sends a request where it is told and nowhere else. The system's authorities are
-/// slow to load, so that is left to those that speak TLS. Any `addresses` are the only ones
-/// that the URL's host may stand for.
-fn http_client(
-    url: &url::Url,
-    ca_file: Option<&Path>,
-    addresses: &[SocketAddr],
-) -> Result<reqwest::Client, Error> {
-    const CONNECT_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(15);
-    let mut builder = reqwest::Client::builder()
-        .redirect(reqwest::redirect::Policy::none())
-        .no_proxy()
-        .tls_built_in_root_certs(false)
-        .connect_timeout(CONNECT_TIMEOUT);
-    if let (Some(name), [_, ..]) = (url.domain(), addresses) {
-        builder = builder.resolve_to_addrs(name, addresses);
-    }
-    if url.scheme() == "https" {
-        builder = builder.use_preconfigured_tls(tls::client(ca_file)?);
-    }
-    builder.build().map_err(|it| Error::Client(root_cause(&it)))
+/// The id is random, and known only to the one whose grant it was.
+async fn ended(
+    guard: State<Arc<Guard>>,
+    extract::Path(grant): extract::Path<String>,
+) -> Result<Json<Ending>, Refusal> {
+    let cause = guard.grants.cause_of(&grant).ok_or(Refusal::NotFound)?;
+    Ok(Json(cause.into()))
 }

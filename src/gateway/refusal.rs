@@ -1,12 +1,15 @@
 //! Every way in which the gateway says no, with its status and its words.
 
+use std::{fmt::Display, net::SocketAddr};
+
 use axum::response::{IntoResponse, Response};
 use http::{
     HeaderValue, StatusCode,
     header::{ALLOW, WWW_AUTHENTICATE},
 };
 
-use crate::api::signature;
+use super::isolation::{self, Isolation};
+use crate::api::{decision::Cause, signature};
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Refusal {
@@ -25,31 +28,65 @@ pub(super) enum Refusal {
     #[error("this browser is not signed in; get a new link")]
     SignedOut,
     #[error(
-        "this request did not come from one of the gateway's own pages, so its cookie does not count"
+        "this request did not come from a page of this site, so it does not count as the user's"
     )]
     OtherSite,
     /// It carries no reason, and is also the answer where there is no resource.
     #[error("access denied")]
     Denied,
+    #[error("access denied: {0}")]
+    Ended(Cause),
+    #[error("{1} is no web page; open it with: scaca {0} {1}")]
+    Tunnel(&'static str, String),
+    #[error(
+        "a front end cannot cut an upgraded connection at the hang-up, so none is allowed here"
+    )]
+    NoUpgrade,
+    #[error("this key has {0} connections open, which is gateway.max_connections; close some")]
+    TooMany(usize),
     #[error("there is no such file")]
     NotFound,
     #[error("a folder can only be read, by GET or HEAD")]
     ReadOnly,
-    #[error("the body is longer than gateway.max_upload, which is {0} bytes")]
+    #[error("the body is longer than max_upload, which is {0} bytes")]
     TooLong(u64),
     #[error("the gateway failed; its log says why")]
     Fault,
-    #[error("the application behind the gateway did not answer; the gateway's log says why")]
-    Upstream,
+    #[error("the service behind {0:?} did not answer; the gateway's log says why")]
+    Upstream(String),
     #[error("no decision can be made now; try again later")]
     Unavailable,
 }
 
 impl Refusal {
     /// Logs a fault of this machine, of which the requester learns nothing.
-    pub fn fault(doing: &str, cause: impl std::fmt::Display) -> Self {
+    pub fn fault(doing: &str, cause: impl Display) -> Self {
         tracing::error!("cannot {doing}: {cause}");
         Self::Fault
+    }
+
+    /// The requester learns the resource's name, and only the log its address.
+    pub fn unreachable(resource: &str, address: impl Display, cause: impl Display) -> Self {
+        tracing::warn!("cannot reach {address} for the resource {resource:?}: {cause}");
+        Self::Upstream(resource.to_owned())
+    }
+
+    /// Whether a browser would get further by signing in.
+    pub fn is_signed_out(&self) -> bool {
+        matches!(
+            self,
+            Self::SignedOut | Self::Signature(signature::Error::Missing)
+        )
+    }
+
+    /// A refused form or WebSocket has no audit record, and its user may not be shown the answer.
+    pub fn log(&self, source: SocketAddr) {
+        match self {
+            Self::OtherSite | Self::NoUpgrade => {
+                tracing::info!("refused a request from {source}: {self}")
+            }
+            _ => tracing::debug!("refused a request from {source}: {self}"),
+        }
     }
 
     pub fn status(&self) -> StatusCode {
@@ -58,12 +95,16 @@ impl Refusal {
                 StatusCode::BAD_REQUEST
             }
             Self::Signature(_) | Self::Replayed | Self::SignedOut => StatusCode::UNAUTHORIZED,
-            Self::Denied | Self::OtherSite => StatusCode::FORBIDDEN,
+            Self::Denied | Self::Ended(_) | Self::OtherSite | Self::NoUpgrade => {
+                StatusCode::FORBIDDEN
+            }
+            Self::Tunnel(..) => StatusCode::BAD_REQUEST,
+            Self::TooMany(_) => StatusCode::TOO_MANY_REQUESTS,
             Self::NotFound => StatusCode::NOT_FOUND,
             Self::ReadOnly => StatusCode::METHOD_NOT_ALLOWED,
             Self::TooLong(_) => StatusCode::PAYLOAD_TOO_LARGE,
             Self::Fault => StatusCode::INTERNAL_SERVER_ERROR,
-            Self::Upstream => StatusCode::BAD_GATEWAY,
+            Self::Upstream(_) => StatusCode::BAD_GATEWAY,
             Self::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
         }
     }
@@ -73,7 +114,7 @@ impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
         let mut response = (self.status(), format!("{self}\n")).into_response();
         let headers = response.headers_mut();
-        super::headers::protect(headers, Some(super::headers::NO_SCRIPTS));
+        Isolation::Sandbox(isolation::NO_SCRIPTS).apply(headers);
         if self.status() == StatusCode::UNAUTHORIZED {
             headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static("Signature"));
         } else if matches!(self, Self::ReadOnly) {

@@ -1,140 +1,162 @@
-//! The configured resources: checked at the start, and then found by path.
+//! One set of resources, found by host and then by path.
 
-use std::{collections::HashMap, path::Path};
+use std::{collections::HashMap, path::PathBuf, sync::Arc};
 
-use http::Method;
+use super::{
+    error::Error,
+    origin::{self, Addresses, Origin},
+    path::NormalPath,
+    refusal::Refusal,
+    route::{Backend, RESERVED, Route},
+    settings::Settings,
+};
+use crate::api::resource::{BadResource, Resource};
 
-use super::{Error, folder::Folder, path::NormalPath, refusal::Refusal, upstream::Upstream};
-use crate::api::decision::Resource;
-
-/// The first segment of the gateway's own paths.
-const RESERVED: &str = ".scaca";
-
-/// The longest prefix comes first.
-pub(super) struct Routes(Vec<Route>);
-
-pub(super) struct Route {
-    pub name: String,
-    pub prefix: NormalPath,
-    /// `None` for a resource that a front end serves.
-    pub backend: Option<Backend>,
-    pub sandboxed: bool,
-    lenient_prefix: Vec<String>,
-    actions: HashMap<Method, String>,
+/// What stays the same from one set to the next.
+pub(super) struct Surroundings {
+    pub addresses: Addresses,
+    pub gateway: Arc<Origin>,
+    pub home: PathBuf,
+    pub ca_file: Option<PathBuf>,
 }
 
-pub(super) enum Backend {
-    Folder(Folder),
-    Upstream(Upstream),
+pub(super) struct Routes {
+    surroundings: Arc<Surroundings>,
+    /// By host name. The gateway's own site has none.
+    sites: HashMap<Option<String>, Site>,
+    by_name: HashMap<String, (Arc<Route>, Option<String>)>,
+}
+
+/// The resources on one origin.
+#[derive(Clone)]
+pub(super) struct Site {
+    pub origin: Arc<Origin>,
+    /// The longest prefix comes first.
+    routes: Arc<Vec<Arc<Route>>>,
+}
+
+impl Surroundings {
+    pub fn new(settings: &Settings, bound: &str, home: PathBuf) -> Result<Self, Error> {
+        let addresses = Addresses::new(settings, bound)?;
+        Ok(Self {
+            gateway: Arc::new(addresses.gateway()?),
+            ca_file: settings.ca_file.as_ref().map(|it| home.join(it)),
+            addresses,
+            home,
+        })
+    }
 }
 
 impl Routes {
-    pub fn new(resources: &[Resource], home: &Path, ca_file: Option<&Path>) -> Result<Self, Error> {
-        let mut routes: Vec<Route> = Vec::new();
-        for resource in resources {
-            let refuse = |problem| Error::Resource {
-                name: resource.name.clone(),
-                problem,
-            };
-            let route = Route::new(resource, home, ca_file).map_err(refuse)?;
-            for other in &routes {
-                if other.name == route.name {
-                    return Err(refuse("two resources have this name; rename one".into()));
-                }
-                if other.lenient_prefix == route.lenient_prefix {
-                    let other = &other.name;
-                    return Err(refuse(format!("{other:?} has the same path; change one")));
-                }
-            }
-            routes.push(route);
+    pub fn empty(surroundings: Arc<Surroundings>) -> Self {
+        Self {
+            surroundings,
+            sites: HashMap::new(),
+            by_name: HashMap::new(),
         }
-        routes.sort_by_key(|it| std::cmp::Reverse(it.prefix.segments().len()));
-        Ok(Self(routes))
     }
 
-    pub fn named(&self, name: &str) -> Option<&Route> {
-        self.0.iter().find(|it| it.name == name)
+    /// Another set. A resource that is as it was keeps its route, and its connections upstream.
+    pub fn with(&self, resources: &[Resource]) -> Result<Self, BadResource> {
+        let Surroundings { home, ca_file, .. } = &*self.surroundings;
+        let mut next = Self::empty(self.surroundings.clone());
+        for (index, resource) in resources.iter().enumerate() {
+            let route = match self.named(&resource.name) {
+                Some((kept, _)) if *kept.resource == *resource => Ok(kept.clone()),
+                _ => Route::new(resource, home, ca_file.as_deref()).map(Arc::new),
+            };
+            (route.and_then(|it| next.add(it))).map_err(|why| resource.refuse(index, why))?;
+        }
+        Ok(next)
+    }
+
+    /// The site that a request is for. Any name that is no resource's leads to the gateway's own.
+    pub fn site(&self, authority: &str) -> Site {
+        let (addresses, name) = (&self.surroundings.addresses, origin::name_in(authority));
+        let vacant = || {
+            let origin = addresses.is_spare(&name).then(|| addresses.of_host(&name));
+            Some(Site::new(Arc::new(origin?.ok()?)))
+        };
+        let own = || self.sites.get(&None).cloned();
+        (self.sites.get(&Some(name.clone())).cloned())
+            .or_else(vacant)
+            .or_else(own)
+            .unwrap_or_else(|| Site::new(self.surroundings.gateway.clone()))
+    }
+
+    pub fn named(&self, name: &str) -> Option<(&Arc<Route>, &Site)> {
+        let (route, host) = self.by_name.get(name)?;
+        Some((route, self.sites.get(host)?))
+    }
+
+    /// The origin at which requesters reach a resource.
+    pub fn origin_of<'a>(&'a self, route: &Route, site: &'a Site) -> &'a str {
+        let is_behind = matches!(route.backend, Backend::FrontEnd) && site.origin.host.is_none();
+        let front_end = self.surroundings.addresses.aliases.first();
+        front_end.filter(|_| is_behind).unwrap_or(&site.origin.url)
+    }
+
+    fn add(&mut self, route: Arc<Route>) -> Result<(), String> {
+        let origin = match &route.resource.host {
+            Some(host) => Arc::new(self.surroundings.addresses.of_host(host)?),
+            None => self.surroundings.gateway.clone(),
+        };
+        let named = (route.clone(), origin.host.clone());
+        if self.by_name.insert(route.name().into(), named).is_some() {
+            return Err("two resources have this name; rename one".into());
+        }
+        let site = self.sites.entry(origin.host.clone());
+        let site = site.or_insert_with(|| Site::new(origin.clone()));
+        if site.origin.url != origin.url {
+            let taken = &site.origin.url;
+            return Err(format!("its host is already {taken}; give it another name"));
+        }
+        let mut others = site.routes.iter();
+        if let Some(other) = others.find(|it| it.lenient_prefix == route.lenient_prefix) {
+            let place = origin.host.as_ref().map_or("path", |_| "host and path");
+            return Err(format!(
+                "{:?} has the same {place}; change one",
+                other.name()
+            ));
+        }
+        let (routes, length) = (
+            Arc::make_mut(&mut site.routes),
+            route.prefix.segments().len(),
+        );
+        let place = routes.partition_point(|it| it.prefix.segments().len() >= length);
+        routes.insert(place, route);
+        Ok(())
+    }
+}
+
+impl Site {
+    pub fn new(origin: Arc<Origin>) -> Self {
+        let routes = Arc::default();
+        Self { origin, routes }
+    }
+
+    pub fn routes(&self) -> impl Iterator<Item = &Route> + Clone {
+        self.routes.iter().map(|it| &**it)
     }
 
     /// The resource with the longest prefix of `path`. A path that a lenient server could take for
     /// another resource's, such as `/app/ADMIN;x` beside `/app/admin`, belongs to none.
     pub fn find(&self, path: &NormalPath) -> Result<&Route, Refusal> {
         let lenient = path.lenient();
-        let route = self
-            .0
-            .iter()
-            .find(|it| path.segments().starts_with(it.prefix.segments()));
+        let route = (self.routes()).find(|it| path.segments().starts_with(it.prefix.segments()));
         let route = route.ok_or(Refusal::Denied)?;
         let is_nearer = |other: &Route| {
             other.lenient_prefix.len() > route.lenient_prefix.len()
                 && lenient.starts_with(&other.lenient_prefix)
         };
-        if is_reserved(&lenient) || climbs(&lenient) || self.0.iter().any(is_nearer) {
+        let is_reserved = lenient.first().is_some_and(|it| it == RESERVED);
+        let climbs = lenient.iter().any(|it| it == "..");
+        // A policy on a tunnel's path must not be got round by adding to it.
+        let is_inside_tunnel = route.backend.is_tunnel()
+            && (path.has_closing_slash() || path.segments() != route.prefix.segments());
+        if is_reserved || climbs || is_inside_tunnel || self.routes().any(is_nearer) {
             return Err(Refusal::Denied);
         }
         Ok(route)
     }
-}
-
-impl Route {
-    pub fn action(&self, method: &Method) -> Result<&str, Refusal> {
-        // Some servers read `delete` as DELETE, which may need another role.
-        let odd_case = method.as_str().bytes().any(|b| b.is_ascii_lowercase());
-        if odd_case || [Method::CONNECT, Method::TRACE].contains(method) {
-            return Err(Refusal::Method);
-        }
-        let like_get = || {
-            self.actions
-                .get(&Method::GET)
-                .filter(|_| method == Method::HEAD)
-        };
-        let default = if method.is_safe() { "read" } else { "write" };
-        Ok(self
-            .actions
-            .get(method)
-            .or_else(like_get)
-            .map_or(default, String::as_str))
-    }
-
-    fn new(resource: &Resource, home: &Path, ca_file: Option<&Path>) -> Result<Self, String> {
-        let text = resource
-            .path
-            .clone()
-            .unwrap_or_else(|| format!("/{}", resource.name));
-        let prefix = NormalPath::exact(&text)
-            .map_err(|why| format!("{why}; set a path like \"/docs\" in place of {text:?}"))?;
-        let lenient_prefix = prefix.lenient();
-        if is_reserved(&lenient_prefix) {
-            return Err(format!(
-                "/{RESERVED} is the gateway's own; set another path"
-            ));
-        }
-        let backend = match (&resource.folder, &resource.upstream) {
-            (Some(_), Some(_)) => return Err("it has a folder and an upstream; keep one".into()),
-            (Some(folder), None) => Some(Backend::Folder(Folder::new(home, folder)?)),
-            (None, Some(url)) => Some(Backend::Upstream(Upstream::new(url, ca_file)?)),
-            (None, None) => None,
-        };
-        let actions = resource.methods.iter().map(|(method, action)| {
-            let parsed = method.to_ascii_uppercase().parse();
-            let parsed = parsed.map_err(|_| format!("{method:?} in methods is no HTTP method"))?;
-            Ok((parsed, action.clone()))
-        });
-        Ok(Self {
-            name: resource.name.clone(),
-            actions: actions.collect::<Result<_, String>>()?,
-            sandboxed: resource.sandbox != Some(false),
-            prefix,
-            backend,
-            lenient_prefix,
-        })
-    }
-}
-
-fn is_reserved(segments: &[String]) -> bool {
-    segments.first().is_some_and(|it| it == RESERVED)
-}
-
-fn climbs(segments: &[String]) -> bool {
-    segments.iter().any(|it| it == "..")
 }

@@ -1,7 +1,13 @@
 //! A request's body, held back until it is known to be the one that was signed. An application
 //! may act on the first byte that it gets, so it gets none before then.
 
-use std::io;
+use std::{
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::SeqCst},
+    },
+};
 
 use axum::body::{Body, BodyDataStream, HttpBody};
 use bytes::Bytes;
@@ -17,7 +23,9 @@ pub(super) struct Upload {
     /// `None` once it has all been read and checked.
     rest: Option<BodyDataStream>,
     check: Option<BodyCheck>,
-    length: u64,
+    /// How much has been read, and how much the sender has announced.
+    length: Arc<AtomicU64>,
+    announced: u64,
     limit: u64,
 }
 
@@ -25,14 +33,16 @@ impl Upload {
     /// Reads a small body whole, and of a longer one only the start: anyone can sign a request, and
     /// only a permitted one may use the disk.
     pub async fn begin(body: Body, check: Option<BodyCheck>, limit: u64) -> Result<Self, Refusal> {
-        if body.size_hint().lower() > limit {
+        let announced = body.size_hint().lower();
+        if announced > limit {
             return Err(Refusal::TooLong(limit));
         }
         let mut upload = Self {
             start: Vec::new(),
             rest: Some(body.into_data_stream()),
             check,
-            length: 0,
+            length: Arc::default(),
+            announced,
             limit,
         };
         while upload.start.len() <= SMALL
@@ -43,10 +53,24 @@ impl Upload {
         Ok(upload)
     }
 
+    /// Counts the bytes as they are read.
+    pub fn meter(&self) -> Arc<AtomicU64> {
+        self.length.clone()
+    }
+
+    /// Lowers the limit to that of the resource.
+    pub fn limit_to(&mut self, limit: Option<u64>) -> Result<(), Refusal> {
+        self.limit = limit.map_or(self.limit, |it| it.min(self.limit));
+        match self.announced.max(self.length.load(SeqCst)) > self.limit {
+            true => Err(Refusal::TooLong(self.limit)),
+            false => Ok(()),
+        }
+    }
+
     /// The checked body and its length. A long one waits in a file without a name.
-    pub async fn finish(mut self) -> Result<(reqwest::Body, u64), Refusal> {
+    pub async fn finish(mut self) -> Result<(Body, u64), Refusal> {
         if self.rest.is_none() {
-            return Ok((self.start.into(), self.length));
+            return Ok((self.start.into(), self.length.load(SeqCst)));
         }
         let fault = |cause: io::Error| Refusal::fault("hold an upload in a temporary file", cause);
         let file = tokio::fs::File::from_std(tempfile::tempfile().map_err(fault)?);
@@ -58,7 +82,7 @@ impl Upload {
         file.flush().await.map_err(fault)?;
         file.rewind().await.map_err(fault)?;
         let pieces = ReaderStream::with_capacity(file.into_inner(), SMALL);
-        Ok((reqwest::Body::wrap_stream(pieces), self.length))
+        Ok((Body::from_stream(pieces), self.length.load(SeqCst)))
     }
 
     async fn next(&mut self) -> Result<Option<Bytes>, Refusal> {
@@ -71,8 +95,8 @@ impl Upload {
             return Ok(None);
         };
         let piece = piece.map_err(|_| Refusal::BrokenBody)?;
-        self.length += piece.len() as u64;
-        if self.length > self.limit {
+        self.length.fetch_add(piece.len() as u64, SeqCst);
+        if self.length.load(SeqCst) > self.limit {
             return Err(Refusal::TooLong(self.limit));
         }
         if let Some(check) = &mut self.check {

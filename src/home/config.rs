@@ -161,6 +161,19 @@ impl Config {
         }
     }
 
+    /// An error on the line where one of the `[[section]]` tables starts, counted from 0.
+    pub(crate) fn error_in(&self, section: &str, index: usize, why: impl fmt::Display) -> Error {
+        let table = self.table().unwrap_or_default();
+        let tables = table.get(section).and_then(|it| it.get_ref().as_array());
+        match tables.and_then(|it| it.get(index)) {
+            Some(one) => {
+                let line = Position::of(&self.text, one.span().start).line;
+                Error::file(&self.path, text::Error::new(line, why))
+            }
+            None => self.error(section, why),
+        }
+    }
+
     fn table(&self) -> Result<DeTable<'_>, Error> {
         let table = DeTable::parse(&self.text).map_err(|error| self.malformed(&error))?;
         Ok(table.into_inner())

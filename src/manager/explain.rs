@@ -155,8 +155,9 @@ fn taken_back(
 
 fn misspelling(domain: &Domain, deed: Deed<'_>) -> Option<String> {
     let (name, action) = (excerpt(deed.resource), excerpt(deed.action));
-    let Some(resource) = domain.resources.get(deed.resource) else {
-        let mend = did_you_mean(deed.resource, domain.resources.keys().map(String::as_str));
+    let resources = domain.resources.all();
+    let Some(resource) = resources.get(deed.resource) else {
+        let mend = did_you_mean(deed.resource, resources.keys().map(String::as_str));
         return Some(format!("there is no resource {name:?}{mend}"));
     };
     let mend = did_you_mean(deed.action, resource.roles.keys().map(String::as_str));

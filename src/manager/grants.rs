@@ -1,4 +1,5 @@
-//! The one registry of what outlasts a request: downloads, live pages and subscriptions.
+//! The one registry of what outlasts a request: downloads, WebSockets, tunnels, live pages and
+//! subscriptions.
 //!
 //! A grant knows what its answer rests on. It is judged once it is registered, and again only when
 //! one of those things changes or one of its times comes.
@@ -24,7 +25,7 @@ use super::{
     error::Refusal,
 };
 use crate::api::{
-    decision::{Access, Decision, DecisionPoint, Unavailable},
+    decision::{Access, Cause, Decision, DecisionPoint, Permit, Unavailable, Usage},
     portal::HOLD,
 };
 
@@ -61,6 +62,17 @@ impl Grants {
         self.cut.notify_waiters();
     }
 
+    /// Resolves once `stands` no longer holds, or cannot be told to.
+    pub async fn lapse(&self, stands: impl Fn(&Basis) -> Result<bool, Refusal>) {
+        loop {
+            let basis = self.domain.topics.listen();
+            if !stands(&basis).unwrap_or(false) {
+                return;
+            }
+            changed(&self.domain, &basis, TRANSFER_PAUSE).await;
+        }
+    }
+
     /// A live page: looks until there is news, or [`HOLD`] has passed.
     pub async fn hold<T, F: Future<Output = Result<T, Refusal>>>(
         &self,
@@ -81,21 +93,27 @@ impl Grants {
 }
 
 impl DecisionPoint for Grants {
+    fn refresh(&self) {
+        self.domain.refresh_resources();
+    }
+
     fn decide(&self, access: Access) -> BoxFuture<'_, Result<Decision, Unavailable>> {
         Box::pin(async move { Ok(self.authorizer.decide(&access).await?) })
     }
 
-    fn ended(&self, access: Access) -> BoxFuture<'_, ()> {
+    fn ended(&self, access: Access, mut permit: Permit) -> BoxFuture<'_, Cause> {
         let (domain, authorizer) = (self.domain.clone(), self.authorizer.clone());
         let judged = self.judged.clone();
         let lasts = async move {
             loop {
                 let basis = domain.topics.listen();
                 judged.fetch_add(1, Relaxed);
-                match authorizer.examine(&access, &basis).await {
-                    Ok(it) if it.is_permit() => changed(&domain, &basis, TRANSFER_PAUSE).await,
-                    _ => return,
-                }
+                permit = match authorizer.review(&access, &permit, &basis).await {
+                    Ok(Ok(permit)) => permit,
+                    Ok(Err(cause)) => return cause,
+                    Err(_) => return Cause::Undecided,
+                };
+                changed(&domain, &basis, TRANSFER_PAUSE).await;
             }
         };
         Box::pin(async move {
@@ -104,10 +122,14 @@ impl DecisionPoint for Grants {
             let mut judging = JoinSet::new();
             judging.spawn(lasts);
             tokio::select! {
-                () = cut => {}
-                _ = judging.join_next() => {}
+                () = cut => Cause::Undecided,
+                cause = judging.join_next() => cause.and_then(Result::ok).unwrap_or(Cause::Undecided),
             }
         })
+    }
+
+    fn record(&self, access: &Access, permit: &Permit, usage: Usage) -> BoxFuture<'static, ()> {
+        Box::pin(self.authorizer.recorder.write_usage(access, permit, usage))
     }
 }
 

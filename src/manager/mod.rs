@@ -30,7 +30,7 @@ pub mod offline;
 
 use std::{net::SocketAddr, sync::Arc};
 
-use axum::Router;
+use axum::{Router, extract::Request, middleware::map_request};
 use tokio_util::sync::DropGuard;
 
 use self::{
@@ -45,17 +45,17 @@ use self::{
     upkeep::Upkeep,
 };
 pub use self::{
-    domain::{Peer, Settings},
+    domain::{Peer, Settings, on_its_line, own_key, read_resources},
     error::Error,
     http::hosting::Hosting,
 };
 use crate::{
     api::{
-        decision::{DecisionPoint, Resource},
+        decision::DecisionPoint,
         directory::{Guarded, Service},
     },
     home::Home,
-    model::Endpoint,
+    model::{Endpoint, PrivateKey},
     transport::{Stop, http::Listener},
 };
 
@@ -71,12 +71,7 @@ pub struct Manager {
 }
 
 impl Manager {
-    /// `resources` are those that it decides on.
-    pub async fn bind(
-        home: &Home,
-        settings: Settings,
-        resources: Vec<Resource>,
-    ) -> Result<Self, Error> {
+    pub async fn bind(home: &Home, settings: Settings) -> Result<Self, Error> {
         let listener = Listener::bind(&settings.listener()?, home.dir()).await?;
         let bound = Endpoint::from(listener.address()).with_tls(listener.is_tls());
         let surroundings = Surroundings::real(home, &settings, bound)?;
@@ -86,7 +81,7 @@ impl Manager {
             rosters,
             sharing,
             upkeep,
-        } = assemble(Domain::open(home, settings, resources, surroundings)?, None)?;
+        } = assemble(Domain::open(home, settings, surroundings)?, None)?;
         let Upkeep {
             domain,
             sessions,
@@ -146,6 +141,11 @@ impl Manager {
         self.listener.address()
     }
 
+    /// The key that owns the session roles. The gateway derives its own from it.
+    pub fn key(&self) -> &PrivateKey {
+        &self.upkeep.domain.key
+    }
+
     pub fn decision_point(&self) -> Arc<dyn DecisionPoint> {
         self.upkeep.grants.clone()
     }
@@ -161,6 +161,7 @@ impl Manager {
             sessions,
             authorizer,
         } = &*self.sharing;
+        domain.resources.share_with(gateway.clone());
         let hosting = Arc::new(Hosting {
             auth: self.auth.clone(),
             grants: self.upkeep.grants.clone(),
@@ -187,7 +188,12 @@ impl Manager {
             upkeep.run(&stop).await;
             drop(subscribers);
         };
-        tokio::join!(self.listener.serve(self.routes, stop.clone()), chores);
+        let domain = upkeep.domain.clone();
+        let routes = self.routes.layer(map_request(move |request: Request| {
+            domain.refresh_resources();
+            std::future::ready(request)
+        }));
+        tokio::join!(self.listener.serve(routes, stop.clone()), chores);
         upkeep.hand_over().await;
     }
 }

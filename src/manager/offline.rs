@@ -47,8 +47,7 @@ impl Offline {
             clock: Clock::stopped_at(now),
             peers: Client::closed()?,
         };
-        let resources = config.section("resource")?.unwrap_or_default();
-        let domain = Domain::open(home, settings, resources, surroundings)?;
+        let domain = Domain::open(home, settings, surroundings)?;
         let parts = assemble(domain, Some(credentials))?;
         upgrade(&parts.upkeep.sessions).await?;
         let sources = Source::all(&parts.upkeep.domain)?;

@@ -95,6 +95,7 @@ impl Services {
 
     pub async fn open_to(&self, key: EntityId, basis: &Basis) -> Result<Vec<Entry>, Refusal> {
         let mut entries = Vec::new();
+        basis.on(Topic::Resources);
         for door in self.guarded.doors() {
             if self.opens(key, &door, basis).await? {
                 for file in self.guarded.inside(&door) {
@@ -157,6 +158,7 @@ impl Services {
                 path: path.cloned(),
                 action: action.clone(),
                 nonce: None,
+                via: None,
             };
             if self.authorizer.weigh(judge, &access)?.is_permit() {
                 return Ok(true);
@@ -173,14 +175,9 @@ impl Services {
                 Err(_) => Ok(false),
             },
             Need::Resource(name) => {
-                let resource = self.domain.resources.get(name).into_iter();
-                self.may_use(
-                    judge,
-                    key,
-                    name,
-                    None,
-                    resource.flat_map(|it| it.roles.keys()),
-                )
+                let resource = self.domain.resources.get(name);
+                let actions = resource.iter().flat_map(|it| it.roles.keys());
+                self.may_use(judge, key, name, None, actions)
             }
         };
         self.authorizer.ask(Calls::Live, basis, meets).await
@@ -193,7 +190,7 @@ impl Services {
                 "its lifetime is 0; give a longer one, or none".to_owned()
             }
             (Some(_), Some(_)) => "it has a role and a resource; keep one".to_owned(),
-            (None, Some(name)) if !self.domain.resources.contains_key(name) => {
+            (None, Some(name)) if self.domain.resources.get(name).is_none() => {
                 format!("there is no [[resource]] named {name:?}")
             }
             (Some(role), None) => {

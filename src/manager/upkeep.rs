@@ -127,6 +127,7 @@ impl Upkeep {
     async fn follow(self) {
         let (topics, mut monitor_at) = (&self.domain.topics, Instant::now());
         loop {
+            self.domain.refresh_resources();
             let looked = self.domain.view(|view| {
                 if let Some(gap) = self.sessions.liveness.beat() {
                     tracing::warn!(

@@ -10,7 +10,6 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
-use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::sync::{mpsc, oneshot};
 
 use super::{
@@ -333,10 +332,7 @@ fn network_options(settings: &Settings, home: &Path) -> Result<sip::Options, Err
             "listen takes one IPv4 and one IPv6 address at most; 0.0.0.0 and [::] stand for all";
         return Err(Error::Setup(why.to_owned()));
     }
-    // The usual soft limit of 1,024 descriptors is below our limit on connections.
-    let mut files = getrlimit(Resource::Nofile);
-    files.current = files.maximum.or(files.current);
-    let _ = setrlimit(Resource::Nofile, files);
+    crate::transport::allow_all_descriptors();
 
     let mut options = sip::Options::new(settings.listen.0.clone());
     options.max_connections = settings.max_connections;

@@ -15,7 +15,7 @@ use super::{
     rules::{self, Rule},
 };
 use crate::{
-    api::{decision::Resource, own::Location},
+    api::{own::Location, resource::Resource},
     format::{Notation, notation},
     home::{self, Config, Home},
     manager,

@@ -7,7 +7,7 @@ use std::{
     io::{self, Write},
     net::{IpAddr, Ipv6Addr, SocketAddr},
     path::Path,
-    pin::{Pin, pin},
+    pin::Pin,
     sync::Arc,
     task::{Context, Poll, ready},
     time::{Duration, Instant},
@@ -27,14 +27,18 @@ use hyper_util::{
 };
 use parking_lot::Mutex;
 use tokio::{
-    io::{AsyncRead, AsyncWrite},
     net::{TcpListener, TcpStream},
     task::JoinSet,
     time::{Sleep, sleep, timeout},
 };
 use tokio_rustls::TlsAcceptor;
 
-use super::{Stop, tls};
+use super::{
+    Stop,
+    dial::Duplex,
+    socket::{Peer, Socket},
+    tls,
+};
 
 const MAX_CONNECTIONS: usize = 8192;
 /// Loopback is exempt: a front end on this machine speaks for everyone.
@@ -44,8 +48,6 @@ const MAX_HEAD_BYTES: usize = 64 << 10;
 const DEFAULT_RATE_LIMIT: u32 = 5000;
 /// For a TLS handshake, a request's head, an idle connection, and each piece of a request's body.
 const READ_TIMEOUT: Duration = Duration::from_secs(30);
-/// For a client that has vanished, or takes none of what it is sent.
-const DEAD_CLIENT_TIMEOUT: Duration = Duration::from_secs(120);
 /// How long a client may go on sending after its last answer.
 const LINGER: Duration = Duration::from_secs(5);
 /// How long requests in progress may go on after a stop.
@@ -148,7 +150,8 @@ impl Listener {
         format!("{scheme}://{}", self.address)
     }
 
-    /// Serves until `stop`. Handlers find the peer's address in `ConnectInfo<SocketAddr>`.
+    /// Serves until `stop`. Handlers find a [`Peer`] among a request's extensions, and its address
+    /// in `ConnectInfo<SocketAddr>`.
     pub async fn serve(self, router: Router, stop: Stop) {
         let server = Arc::new(Server {
             router: TowerToHyperService::new(router),
@@ -165,7 +168,7 @@ impl Listener {
                 accepted = self.socket.accept() => accepted,
             };
             match accepted {
-                Ok((stream, peer)) => match Slot::take(&server, peer, connections.len()) {
+                Ok((stream, peer)) => match Slot::take(&server, peer) {
                     Some(slot) => drop(connections.spawn(slot.serve(stream))),
                     None => server.turn_away(stream),
                 },
@@ -188,12 +191,57 @@ struct Server {
     router: TowerToHyperService<Router>,
     tls: Option<TlsAcceptor>,
     rate: Rate,
-    /// The number of connections from each source.
-    open: Mutex<HashMap<IpAddr, usize>>,
+    /// The number of connections in all, and from each source.
+    open: Mutex<(usize, HashMap<IpAddr, usize>)>,
     stop: Stop,
 }
 
 impl Server {
+    async fn speak_http(&self, stream: impl Duplex, peer: Peer) {
+        let service = service_fn(|request: Request<Incoming>| {
+            let mut request = request.map(|body| Timed { body, stall: None });
+            request.extensions_mut().insert(ConnectInfo(peer.address));
+            request.extensions_mut().insert(peer.clone());
+            let admitted = self.rate.admits(source(peer.address.ip()), Instant::now());
+            let answer = admitted.then(|| self.router.call(request));
+            async move {
+                let Some(answer) = answer else {
+                    let text = "too many requests from this address; try again in a second\n";
+                    let refusal = (StatusCode::TOO_MANY_REQUESTS, [(RETRY_AFTER, "1")], text);
+                    return Ok::<_, Infallible>(refusal.into_response());
+                };
+                answer.await
+            }
+        });
+        let mut connection = http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(READ_TIMEOUT)
+            .max_header_size(MAX_HEAD_BYTES)
+            .serve_connection(TokioIo::new(stream), service)
+            .with_upgrades();
+        // A token of its own, so that connections do not contend for the shared one's lock.
+        let stop = self.stop.child_token();
+        let result = tokio::select! {
+            biased;
+            () = peer.reset.cancelled() => return,
+            result = &mut connection => result,
+            () = stop.cancelled() => {
+                Pin::new(&mut connection).graceful_shutdown();
+                peer.reset.run_until_cancelled(&mut connection).await.unwrap_or(Ok(()))
+            }
+        };
+        if let Err(error) = result {
+            return tracing::debug!("the connection with {} ended: {error}", peer.address);
+        }
+        // Closing on a client that is still sending would reset the connection, and lose it the
+        // answer (RFC 9112 section 9.6).
+        if let Some(parts) = connection.into_parts() {
+            let (mut stream, mut nowhere) = (parts.io.into_inner(), tokio::io::sink());
+            let discard = timeout(LINGER, tokio::io::copy(&mut stream, &mut nowhere));
+            stop.run_until_cancelled(discard).await;
+        }
+    }
+
     fn turn_away(&self, stream: TcpStream) {
         const BUSY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\n\
             retry-after: 1\r\ncontent-length: 21\r\n\r\ntoo many connections\n";
@@ -210,90 +258,48 @@ struct Slot {
 }
 
 impl Slot {
-    fn take(server: &Arc<Server>, peer: SocketAddr, connections: usize) -> Option<Self> {
-        if connections >= MAX_CONNECTIONS {
+    fn take(server: &Arc<Server>, peer: SocketAddr) -> Option<Self> {
+        let peer = SocketAddr::new(peer.ip().to_canonical(), peer.port());
+        let (total, by_source) = &mut *server.open.lock();
+        if *total >= MAX_CONNECTIONS {
             return None;
         }
-        let peer = SocketAddr::new(peer.ip().to_canonical(), peer.port());
-        let mut open = server.open.lock();
-        let count = open.entry(source(peer.ip())).or_default();
+        let count = by_source.entry(source(peer.ip())).or_default();
         if *count >= MAX_CONNECTIONS_PER_SOURCE && !peer.ip().is_loopback() {
             return None;
         }
-        *count += 1;
+        (*total, *count) = (*total + 1, *count + 1);
         let server = server.clone();
         Some(Self { server, peer })
     }
 
     async fn serve(self, stream: TcpStream) {
-        // A socket that refuses these options still works.
-        let _ = stream.set_nodelay(true);
-        let socket = socket2::SockRef::from(&stream);
-        let _ =
-            socket.set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(DEAD_CLIENT_TIMEOUT));
-        #[cfg(target_os = "linux")]
-        let _ = socket.set_tcp_user_timeout(Some(DEAD_CLIENT_TIMEOUT));
-        let Some(tls) = &self.server.tls else {
-            return self.speak_http(stream).await;
+        let (server, address) = (self.server.clone(), self.peer);
+        let peer = Peer {
+            local: stream.local_addr().unwrap_or(address),
+            reset: Stop::new(),
+            address,
         };
-        let handshake = timeout(READ_TIMEOUT, tls.accept(stream));
-        match self.server.stop.run_until_cancelled(handshake).await {
-            Some(Ok(Ok(stream))) => self.speak_http(stream).await,
-            Some(Ok(Err(error))) => tracing::debug!("TLS with {} failed: {error}", self.peer),
+        let socket = Socket::new(stream, &peer, self);
+        let Some(tls) = &server.tls else {
+            return server.speak_http(socket, peer).await;
+        };
+        let handshake = timeout(READ_TIMEOUT, tls.accept(socket));
+        match server.stop.run_until_cancelled(handshake).await {
+            Some(Ok(Ok(stream))) => server.speak_http(stream, peer).await,
+            Some(Ok(Err(error))) => tracing::debug!("TLS with {address} failed: {error}"),
             Some(Err(_)) | None => {}
         }
-    }
-
-    async fn speak_http(&self, mut stream: impl AsyncRead + AsyncWrite + Unpin) {
-        let (server, peer) = (&self.server, self.peer);
-        let service = service_fn(|request: Request<Incoming>| {
-            let mut request = request.map(|body| Timed { body, stall: None });
-            request.extensions_mut().insert(ConnectInfo(peer));
-            let admitted = server.rate.admits(source(peer.ip()), Instant::now());
-            let answer = admitted.then(|| server.router.call(request));
-            async move {
-                let Some(answer) = answer else {
-                    let text = "too many requests from this address; try again in a second\n";
-                    let refusal = (StatusCode::TOO_MANY_REQUESTS, [(RETRY_AFTER, "1")], text);
-                    return Ok::<_, Infallible>(refusal.into_response());
-                };
-                answer.await
-            }
-        });
-        let connection = http1::Builder::new()
-            .timer(TokioTimer::new())
-            .header_read_timeout(READ_TIMEOUT)
-            .max_header_size(MAX_HEAD_BYTES)
-            .serve_connection(TokioIo::new(&mut stream), service);
-        // A token of its own, so that connections do not contend for the shared one's lock.
-        let stop = server.stop.child_token();
-        let result = {
-            let mut connection = pin!(connection);
-            tokio::select! {
-                result = connection.as_mut() => result,
-                () = stop.cancelled() => {
-                    connection.as_mut().graceful_shutdown();
-                    connection.await
-                }
-            }
-        };
-        if let Err(error) = result {
-            return tracing::debug!("the connection with {peer} ended: {error}");
-        }
-        // Closing on a client that is still sending would reset the connection, and lose it the
-        // answer (RFC 9112 section 9.6).
-        let mut nowhere = tokio::io::sink();
-        let discard = timeout(LINGER, tokio::io::copy(&mut stream, &mut nowhere));
-        stop.run_until_cancelled(discard).await;
     }
 }
 
 impl Drop for Slot {
     fn drop(&mut self) {
-        let (mut open, source) = (self.server.open.lock(), source(self.peer.ip()));
-        match open.get_mut(&source) {
+        let ((total, by_source), source) = (&mut *self.server.open.lock(), source(self.peer.ip()));
+        *total -= 1;
+        match by_source.get_mut(&source) {
             Some(count) if *count > 1 => *count -= 1,
-            _ => drop(open.remove(&source)),
+            _ => drop(by_source.remove(&source)),
         }
     }
 }
@@ -393,12 +399,14 @@ mod tests {
             open: Mutex::default(),
             stop: Stop::new(),
         });
-        let take = |peer: &str, open| Slot::take(&server, peer.parse().unwrap(), open);
-        let slots: Vec<_> = (0..2000).filter_map(|n| take("192.0.2.1:1", n)).collect();
+        let take = |peer: &str| Slot::take(&server, peer.parse().unwrap());
+        let slots: Vec<_> = (0..2000).filter_map(|_| take("192.0.2.1:1")).collect();
         assert_eq!(slots.len(), MAX_CONNECTIONS_PER_SOURCE);
-        assert!(take("192.0.2.2:1", slots.len()).is_some());
-        assert!(take("192.0.2.2:1", MAX_CONNECTIONS).is_none());
-        drop(slots);
-        assert!(server.open.lock().is_empty());
+        assert!(take("192.0.2.2:1").is_some());
+        let rest: Vec<_> = (0..9000).filter_map(|_| take("127.0.0.1:1")).collect();
+        assert_eq!(slots.len() + rest.len(), MAX_CONNECTIONS);
+        assert!(take("192.0.2.2:1").is_none());
+        drop((slots, rest));
+        assert_eq!(*server.open.lock(), (0, HashMap::new()));
     }
 }

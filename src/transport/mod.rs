@@ -1,10 +1,13 @@
-//! Sockets: SIP transports, the HTTP listener, TLS, and the guard on addresses from peers.
+//! Sockets: SIP transports, the HTTP listener, outgoing connections, TLS, and the guard on addresses from peers.
 
+pub mod dial;
 pub mod guard;
 pub mod http;
 pub mod sip;
+pub mod socket;
 pub mod tls;
 
+use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 pub use tokio_util::sync::CancellationToken as Stop;
 
@@ -19,4 +22,11 @@ pub fn stop_on_signal() -> std::io::Result<Stop> {
         });
     }
     Ok(stop)
+}
+
+/// The usual soft limit of 1,024 descriptors is below a server's limit on connections.
+pub fn allow_all_descriptors() {
+    let mut files = getrlimit(Resource::Nofile);
+    files.current = files.maximum.or(files.current);
+    let _ = setrlimit(Resource::Nofile, files);
 }

@@ -20,17 +20,18 @@ use axum::{
 };
 use base64::{Engine, engine::general_purpose::STANDARD};
 use ed25519_dalek::{Signer, SigningKey, pkcs8::DecodePrivateKey};
-use futures_util::{StreamExt, future::BoxFuture, stream};
+use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream};
 use http::{HeaderMap, HeaderName, StatusCode, request::Parts};
 use jiff::Timestamp;
 use parking_lot::Mutex;
 use scaca::{
     api::{
-        decision::{Access, Decision, DecisionPoint, Permit, Resource, Unavailable},
+        decision::{Access, Cause, Decision, DecisionPoint, Permit, Unavailable, Usage},
+        resource::Resource,
         signature::ContentDigest,
     },
-    gateway::{self, Gateway, Settings},
-    model::EntityId,
+    gateway::{self, Gateway, Keys, Settings},
+    model::{EntityId, PrivateKey},
     transport::{
         Stop,
         http::{Listener, Options},
@@ -63,6 +64,8 @@ pub struct Decisions {
 }
 
 impl DecisionPoint for Decisions {
+    fn refresh(&self) {}
+
     fn decide(&self, access: Access) -> BoxFuture<'_, Result<Decision, Unavailable>> {
         self.asked.lock().push(access.clone());
         Box::pin(async move {
@@ -78,7 +81,7 @@ impl DecisionPoint for Decisions {
             if !is_member || !resource.roles.contains_key(&access.action) {
                 return Ok(Decision::Deny);
             }
-            if !self.spent.lock().insert(access.nonce.unwrap().value) {
+            if (access.nonce).is_some_and(|it| !self.spent.lock().insert(it.value)) {
                 return Ok(Decision::Replayed);
             }
             Ok(Decision::Permit(Permit {
@@ -87,13 +90,19 @@ impl DecisionPoint for Decisions {
                 role: "CompanyA.access".into(),
                 attributes: [("CompanyA.pages".into(), "20".parse().unwrap())].into(),
                 headers: self.obligations.lock().clone(),
+                call: None,
+                proof: Vec::new(),
             }))
         })
     }
 
-    fn ended(&self, _: Access) -> BoxFuture<'_, ()> {
+    fn ended(&self, _: Access, _: Permit) -> BoxFuture<'_, Cause> {
         self.watched.fetch_add(1, Ordering::SeqCst);
-        Box::pin(self.hung_up.cancelled())
+        Box::pin(self.hung_up.cancelled().map(|()| Cause::HangUp))
+    }
+
+    fn record(&self, _: &Access, _: &Permit, _: Usage) -> BoxFuture<'static, ()> {
+        Box::pin(async {})
     }
 }
 
@@ -145,7 +154,8 @@ impl Site {
             hung_up: Stop::new(),
             down: Stop::new(),
         });
-        runtime.spawn(gateway.serve(decisions.clone(), Stop::new()));
+        let keys = Keys::derive(&PrivateKey::generate("manager".parse().unwrap()));
+        runtime.spawn(gateway.serve(decisions.clone(), keys, Stop::new()));
         Self {
             runtime,
             dir,

@@ -223,6 +223,7 @@ impl Company {
             path: None,
             action: "read".into(),
             nonce: None,
+            via: None,
         };
         self.block_on(self.manager.permits(&access)).unwrap()
     }

@@ -242,8 +242,15 @@ fn line(Entry { number, event }: &Entry) -> String {
     let mut line = format!("{number}  {time:.3}  {kind:<6}  {who}  {what}");
     let detail = |name| event.detail[name].as_str();
     let call = event.call.as_ref().map(CallId::as_str);
+    let number = |name| event.detail[name].as_u64().map(|it| it.to_string());
+    let (status, sent, received) = (number("status"), number("sent"), number("received"));
     for (label, text) in [
+        ("", detail("method")),
         ("", detail("path")),
+        ("status ", status.as_deref()),
+        ("sent ", sent.as_deref()),
+        ("received ", received.as_deref()),
+        ("from ", detail("source")),
         ("as ", detail("role")),
         ("why: ", detail("why")),
         ("call ", call),

@@ -3,16 +3,16 @@
 use std::net::SocketAddr;
 
 use scaca::{
-    api::decision::Resource,
+    api::resource::Resource,
     directory::{self, Directory},
-    gateway::{self, Gateway},
+    gateway::{self, Gateway, Keys},
     home::Home,
     manager::{self, Manager},
-    transport::stop_on_signal,
+    transport::{allow_all_descriptors, stop_on_signal},
 };
 
 use crate::{
-    outcome::{Exit, Result},
+    outcome::{Error, Exit, Result},
     shell::{self, Shell, note},
 };
 
@@ -46,10 +46,15 @@ impl Args {
         let listing: directory::Settings = config.section("directory")?.unwrap_or_default();
         settings.listen = self.listen.unwrap_or(settings.listen);
         guarding.listen = self.gateway.unwrap_or(guarding.listen);
+        allow_all_descriptors();
         shell::block_on_all_cores(async {
             let stop = stop_on_signal()?;
-            let gateway = Gateway::bind(&guarding, home.dir(), &resources).await?;
-            let mut manager = Manager::bind(&home, settings, resources).await?;
+            let gateway = Gateway::bind(&guarding, home.dir(), &resources).await;
+            let gateway = gateway.map_err(|error| match error {
+                gateway::Error::Resource(bad) => Error::from(manager::on_its_line(&config, &bad)),
+                other => other.into(),
+            })?;
+            let mut manager = Manager::bind(&home, settings).await?;
             let hosting = manager.host(gateway.guarded(), listing.service);
             let hosting = hosting.map_err(|why| config.error("directory", why))?;
             let directory = Directory::bind(listing.slp, hosting.clone()).await?;
@@ -63,7 +68,11 @@ impl Args {
             }
             note("ready");
             tokio::join!(
-                gateway.serve(manager.decision_point(), stop.clone()),
+                gateway.serve(
+                    manager.decision_point(),
+                    Keys::derive(manager.key()),
+                    stop.clone()
+                ),
                 directory.serve(stop.clone()),
                 manager.serve(stop)
             );

@@ -5,6 +5,7 @@ use crate::{outcome::Result, shell::Shell};
 mod audit;
 mod call;
 mod completions;
+mod connect;
 mod context;
 mod delegate;
 mod directory;
@@ -17,8 +18,11 @@ mod policy;
 mod prove;
 mod proxy;
 mod request;
+mod resource;
 mod sdp_inject;
 mod session;
+mod share;
+mod ssh;
 mod team;
 mod user;
 mod wallet;
@@ -28,10 +32,14 @@ mod wallet;
 pub enum Command {
     Init(init::Args),
     User(user::Args),
+    Resource(resource::Args),
     Manager(manager::Args),
     Proxy(proxy::Args),
     Call(call::Args),
     Request(request::Args),
+    Connect(connect::Args),
+    Ssh(ssh::Args),
+    Share(share::Args),
     Session(session::Args),
     Peer(peer::Args),
     Audit(audit::Args),
@@ -53,10 +61,14 @@ impl Command {
         match self {
             Self::Init(args) => args.run(shell),
             Self::User(args) => args.run(shell),
+            Self::Resource(args) => args.run(shell),
             Self::Manager(args) => args.run(shell),
             Self::Proxy(args) => args.run(shell),
             Self::Call(args) => args.run(shell),
             Self::Request(args) => args.run(shell),
+            Self::Connect(args) => args.run(shell),
+            Self::Ssh(args) => args.run(shell),
+            Self::Share(args) => args.run(shell),
             Self::Session(args) => args.run(shell),
             Self::Peer(args) => args.run(shell),
             Self::Audit(args) => args.run(shell),

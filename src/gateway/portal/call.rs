@@ -4,18 +4,18 @@ use axum::response::Response;
 use jiff::Timestamp;
 use maud::{Markup, PreEscaped, html};
 
-use super::{
-    CHANGE,
-    page::{SCRIPT, frame},
-};
 use crate::{
     api::{
         directory::{Entry, digest},
         portal::Overview,
         sessions::{ParticipantView, SessionView, Standing},
     },
+    gateway::page::{SCRIPT, frame},
     slp::Value,
 };
+
+/// Where its buttons are sent.
+pub(super) const CHANGE: &str = "/.scaca/change";
 
 /// Differs whenever the page does.
 pub(super) fn version(overview: &Overview) -> String {
@@ -89,11 +89,11 @@ fn service(entry: &Entry) -> Markup {
     html! {
         li {
             div {
-                @match entry.url.web() {
-                    Some(url) => a href=(url) { (name) },
-                    None => b { (name) },
+                @match (entry.url.command(), entry.url.web()) {
+                    (Some(command), _) => { b { (name) } small { code { "scaca " (command) " " (entry.name) } } },
+                    (None, Some(url)) => { a href=(url) { (name) } small { (entry.url) } },
+                    (None, None) => { b { (name) } small { (entry.url) } },
                 }
-                small { (entry.url) }
             }
             @for (tag, values) in entry.attributes.iter() {
                 span.tag {

@@ -1,75 +1,129 @@
 //! The gateway's own pages, under `/.scaca/`: signing in, the page of the call, and a host's buttons.
 
 mod call;
-mod page;
+mod handover;
+mod pages;
 
 use std::sync::Arc;
 
 use axum::{
     Form, Json, Router,
     body::Bytes,
-    extract::{DefaultBodyLimit, Path, Query, State, rejection::FormRejection},
+    extract::{DefaultBodyLimit, Path, Query, Request, State, rejection::FormRejection},
+    middleware::{Next, from_fn_with_state},
     response::{IntoResponse, Redirect, Response},
     routing::{get, post},
 };
-use http::{StatusCode, header::SET_COOKIE, request::Parts};
+use http::{
+    Method, StatusCode,
+    header::{LOCATION, SET_COOKIE},
+    request::Parts,
+};
 use jiff::Timestamp;
 use serde::Deserialize;
 use subtle::ConstantTimeEq;
 
-pub(super) use self::page::{Trouble, is_wanted, listing};
-use super::{cookie::Initiator, guard::Guard, path::NormalPath, refusal::Refusal};
-use crate::{
-    api::{
-        portal::{self, Destination, Overview, Portal, Refused, Secret},
-        sessions::{Action, Change, Invite},
-    },
-    model::EntityId,
+pub(super) use self::handover::carry_over;
+use self::{
+    call::CHANGE,
+    pages::{Pages, on_this_gateway},
+};
+use super::{
+    guard::Guard,
+    origin::serialize,
+    page::{self, HOME, Trouble},
+    refusal::Refusal,
+};
+use crate::api::{
+    portal::{self, Destination, Overview, Portal, Presented, Refused, Secret},
+    sessions::{Action, Change, Invite},
+    signature::Message,
 };
 
-const HOME: &str = "/.scaca/";
-const CHANGE: &str = "/.scaca/change";
 const MAX_BODY_BYTES: usize = 16 << 10;
 
-struct Site {
-    guard: Arc<Guard>,
-    portal: Arc<dyn Portal>,
-}
-
-type Shared = State<Arc<Site>>;
+type Shared = State<Arc<Pages>>;
 type Page = Result<Response, Trouble>;
 
 pub(super) fn router(guard: Arc<Guard>, portal: Arc<dyn Portal>) -> Router {
-    let enter = format!("{}{{link}}", portal::ENTER);
+    let (enter, pages) = (
+        format!("{}{{link}}", portal::ENTER),
+        Arc::new(Pages { guard, portal }),
+    );
     Router::new()
         .route("/.scaca", get(async || Redirect::to(HOME)))
         .route(HOME, get(home))
-        .route(portal::LINKS, post(link))
         .route(&enter, get(preview).post(confirm))
         .route(CHANGE, post(change))
+        .merge(handover::on_gateway())
+        .route_layer(from_fn_with_state(pages.clone(), only_at_the_gateway))
+        .route(portal::LINKS, post(link))
+        .merge(handover::on_hosts())
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
-        .with_state(Arc::new(Site { guard, portal }))
+        .with_state(pages)
 }
 
-async fn link(site: Shared, parts: Parts, body: Bytes) -> Result<Json<Secret>, Refused> {
-    let signer = site.guard.verifier.verify(&parts, &body, Timestamp::now());
+/// A resource's scripts can read whatever is served on its host.
+async fn only_at_the_gateway(site: Shared, request: Request, next: Next) -> Response {
+    let (parts, body) = request.into_parts();
+    let message = Message::from(&parts);
+    match (
+        &site.guard.site(message.authority).origin.host,
+        &parts.method,
+    ) {
+        (None, _) => next.run(Request::from_parts(parts, body)).await,
+        (Some(_), &Method::GET) => {
+            page::go_to(&format!("{}{}", site.guard.origin().url, message.target))
+        }
+        (Some(_), _) => Refusal::OtherSite.into_response(),
+    }
+}
+
+/// The link is always to the gateway's own origin, and `Location` has the whole of it.
+async fn link(site: Shared, parts: Parts, body: Bytes) -> Result<Response, Refused> {
+    let origin = site.guard.site(Message::from(&parts).authority).origin;
+    let signer = origin.verifier.verify(&parts, &body, Timestamp::now());
     let signer = signer.map_err(|why| Refused::new(StatusCode::UNAUTHORIZED, why))?;
     let bad = |why: String| Refused::new(StatusCode::BAD_REQUEST, why);
     let mut to: Destination = serde_json::from_slice(&body).map_err(|it| bad(it.to_string()))?;
-    let path = to.path.as_deref().map(on_this_gateway).transpose();
-    to.path = path.map_err(|it| bad(it.to_string()))?;
-    site.portal.link(signer, to).await.map(Json)
+    to.origin = to
+        .origin
+        .or_else(|| origin.host.as_ref().map(|_| origin.url.clone()));
+    let to = checked(&site.guard, to).map_err(|it| bad(it.to_string()))?;
+    let at = match to.origin {
+        Some(_) => site.guard.origin().url.clone(),
+        None => origin.as_asked(Message::from(&parts)),
+    };
+    let secret = site.portal.link(signer, to).await?;
+    Ok((
+        [(LOCATION, format!("{at}{}{secret}", portal::ENTER))],
+        Json(secret),
+    )
+        .into_response())
 }
 
-/// A path that no browser can read as another host's.
-fn on_this_gateway(target: &str) -> Result<String, Refusal> {
-    let (path, query) = target.split_at(target.find('?').unwrap_or(target.len()));
-    let path = NormalPath::resolve(path)?;
-    if !query.bytes().all(|it| it.is_ascii_graphic()) {
-        return Err(Refusal::Path("its query is not percent-encoded"));
+/// A destination at the gateway, at a front end of its settings, or on a resource's own host.
+fn checked(
+    guard: &Guard,
+    Destination { path, origin }: Destination,
+) -> Result<Destination, Refusal> {
+    let mut path = path.as_deref().map(on_this_gateway).transpose()?;
+    let origin = origin
+        .as_deref()
+        .map(serialize)
+        .filter(|it| *it != guard.origin().url);
+    if let Some(origin) = &origin {
+        let own = guard
+            .site(origin.split_once("://").map_or("", |it| it.1))
+            .origin;
+        let target = path.unwrap_or_else(|| "/".to_owned());
+        path = Some(match own.url == *origin {
+            true => handover::path_to(&target),
+            false if guard.doors.surroundings.addresses.aliases.contains(origin) => target,
+            false => return Err(Refusal::Path("its origin is none of this gateway's")),
+        });
     }
-    let slash = if path.has_closing_slash() { "/" } else { "" };
-    Ok(format!("{}{slash}{query}", path.encoded()))
+    Ok(Destination { path, origin })
 }
 
 /// A GET spends nothing, since a chat program fetches a link to show it.
@@ -79,9 +133,11 @@ async fn preview(site: Shared, Path(link): Path<String>) -> Page {
 
 async fn confirm(site: Shared, Path(link): Path<String>, parts: Parts) -> Page {
     site.check_initiator(&parts)?;
-    let (cookie, to) = site.portal.confirm(read_link(&link)?).await?;
-    let set = [(SET_COOKIE, site.guard.cookie.set(Some(&cookie)))];
-    Ok((set, page::go_to(to.path.as_deref().unwrap_or(HOME))).into_response())
+    let (link, old) = (read_link(&link)?, site.any_cookie(&parts));
+    let (cookie, to) = site.portal.confirm(link, old).await?;
+    let set = [(SET_COOKIE, site.guard.origin().cookie.set(Some(&cookie)))];
+    let url = to.origin.unwrap_or_default() + to.path.as_deref().unwrap_or(HOME);
+    Ok((set, page::go_to(&url)).into_response())
 }
 
 fn read_link(text: &str) -> Result<Secret, Refused> {
@@ -125,7 +181,10 @@ enum Order {
 
 async fn change(site: Shared, parts: Parts, form: Result<Form<Button>, FormRejection>) -> Page {
     site.check_initiator(&parts)?;
-    let (cookie, key) = site.browser(&parts)?;
+    let cookie = site.any_cookie(&parts).ok_or(Refusal::SignedOut)?;
+    let (secret, host) = (cookie.clone(), None);
+    let key = site.portal.browser(&Presented { secret, host })?;
+    let key = key.ok_or(Refusal::SignedOut)?;
     let Form(button) = form.map_err(|it| Refused::new(StatusCode::BAD_REQUEST, it.body_text()))?;
     if !bool::from(
         button
@@ -152,7 +211,7 @@ async fn change(site: Shared, parts: Parts, form: Result<Form<Button>, FormRejec
         }
         Order::SignOut => {
             site.portal.sign_out(cookie).await?;
-            let unset = [(SET_COOKIE, site.guard.cookie.set(None))];
+            let unset = [(SET_COOKIE, site.guard.origin().cookie.set(None))];
             return Ok((unset, page::go_to(HOME)).into_response());
         }
     };
@@ -167,50 +226,7 @@ async fn change(site: Shared, parts: Parts, form: Result<Form<Button>, FormRejec
     Ok(page::go_to(HOME))
 }
 
-impl Site {
-    fn cookie(&self, parts: &Parts) -> Result<Secret, Refusal> {
-        if !self.initiator(parts).may_use_cookie(parts.into()) {
-            return Err(Refusal::OtherSite);
-        }
-        (self.guard.cookie.read(&parts.headers)).ok_or(Refusal::SignedOut)
-    }
-
-    fn browser(&self, parts: &Parts) -> Result<(Secret, EntityId), Trouble> {
-        let cookie = self.guard.cookie.read(&parts.headers);
-        let cookie = cookie.ok_or(Refusal::SignedOut)?;
-        let key = self.portal.browser(&cookie)?.ok_or(Refusal::SignedOut)?;
-        Ok((cookie, key))
-    }
-
-    /// These requests also carry a secret, so one that says nothing of its sender may pass.
-    fn check_initiator(&self, parts: &Parts) -> Result<(), Refusal> {
-        match self.initiator(parts) {
-            Initiator::Other => Err(Refusal::OtherSite),
-            Initiator::Own | Initiator::Unknown => Ok(()),
-        }
-    }
-
-    fn initiator(&self, parts: &Parts) -> Initiator {
-        Initiator::of(parts.into(), &self.guard.verifier)
-    }
-}
-
 /// Only a page that was made for this cookie knows it.
 fn form_token(cookie: &Secret) -> String {
     cookie.hash("form")
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_link_leads_nowhere_but_to_this_gateway() {
-        let to = |target| on_this_gateway(target).ok();
-        assert_eq!(to("//b.example/x/?a=1").unwrap(), "/b.example/x/?a=1");
-        assert_eq!(to("/a/..").unwrap(), "/");
-        for target in ["http://b.example", "/\\b.example", "/\t/b", "/a?\r\nx", ""] {
-            assert_eq!(to(target), None, "{target}");
-        }
-    }
 }

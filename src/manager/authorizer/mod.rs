@@ -5,6 +5,7 @@
 
 mod admitted;
 mod attributes;
+mod cause;
 mod finding;
 mod judge;
 mod obligations;
@@ -37,7 +38,7 @@ use super::{
     sessions::Sessions,
 };
 use crate::{
-    api::decision::{Access, Decision},
+    api::decision::{Access, Cause, Decision, Permit},
     context::Ontology,
     federation::{Federation, Link, Own, Subscriptions, agent::Sources},
     format::notation,
@@ -139,6 +140,27 @@ impl Authorizer {
         finding.await
     }
 
+    /// Judges an access that had this permit: its permit now, or why it has none.
+    pub async fn review(
+        &self,
+        access: &Access,
+        had: &Permit,
+        basis: &Basis,
+    ) -> Result<Result<Permit, Cause>, Refusal> {
+        let review = |judge: &Judge<'_, '_>| {
+            let finding = self.weigh(judge, access)?;
+            let otherwise = match finding.judgement {
+                Judgement::Permit(grounds) => return Ok(Ok(grounds.permit)),
+                _ if !self.still_leads(access) => return Ok(Err(Cause::Removed)),
+                _ if finding.who.is_some() => Cause::Policy,
+                _ => Cause::Ended,
+            };
+            let cause = cause::of_proof(judge, access.subject, had);
+            Ok(Err(cause.unwrap_or(otherwise)))
+        };
+        self.ask(Calls::Live, basis, review).await
+    }
+
     /// The first key that is permitted, or else the denial that got furthest. Nothing without a key.
     pub async fn examine_keys(
         &self,
@@ -208,13 +230,21 @@ impl Authorizer {
         judge: &Judge<'_, '_>,
         resource: &str,
         action: &str,
-    ) -> Result<Option<(Role, &str)>, Refusal> {
-        let roles = self.domain.resources.get(resource).map(|it| &it.roles);
-        let Some(written) = roles.and_then(|it| it.get(action)) else {
+    ) -> Result<Option<(Role, String)>, Refusal> {
+        judge.basis.on(Topic::Resources);
+        let resource = self.domain.resources.get(resource);
+        let Some(written) = resource.as_ref().and_then(|it| it.roles.get(action)) else {
             return Ok(None);
         };
         let role = notation::parse_role(written, judge.view.names());
-        Ok(Some((role.map_err(Refusal::unavailable)?, written)))
+        Ok(Some((role.map_err(Refusal::unavailable)?, written.clone())))
+    }
+
+    /// The gateway and the manager take up an edit one after the other, and the role of the new
+    /// resource must not open the old one.
+    fn still_leads(&self, access: &Access) -> bool {
+        let now = self.domain.resources.get(&access.resource);
+        now.is_some_and(|now| (access.via.as_ref()).is_none_or(|it| it.resource.leads_as(&now)))
     }
 
     /// The finding on an access, for a question that is about more than one.
@@ -222,6 +252,9 @@ impl Authorizer {
         let Some((role, written)) = self.role_for(judge, &access.resource, &access.action)? else {
             return Ok(Finding::denial("no role allows this action"));
         };
+        if !self.still_leads(access) {
+            return Ok(Finding::denial("the resource has just been changed"));
+        }
         let proof = match judge.holds(access.subject, &role.clone().into())? {
             Holding::Held(proof) => proof,
             Holding::Revoked(by) => {

@@ -13,11 +13,10 @@ use super::{
     obligations::Duties,
 };
 use crate::{
-    api::{decision::Resource, policies::DecidedBy},
+    api::policies::DecidedBy,
     home::Config,
     manager::policy_set::{
-        Document, Error as SetError, PolicySet, Question,
-        vocabulary::{Attribute, CREATE_ROLE, ROLE_DATABASE},
+        Document, Error as SetError, PolicySet, Question, vocabulary::Attribute,
     },
     manager::{
         domain::Topic,
@@ -72,15 +71,6 @@ pub struct Ruling {
 
 impl InForce {
     pub fn new(config: &Config) -> Result<Self, Error> {
-        let resources: Vec<Resource> = config.section("resource")?.unwrap_or_default();
-        let clashes =
-            |it: &Resource| it.name == ROLE_DATABASE || it.roles.contains_key(CREATE_ROLE);
-        if resources.iter().any(clashes) {
-            let why = format!(
-                "the resource {ROLE_DATABASE} and the action {CREATE_ROLE} are the policies' own; choose another name"
-            );
-            return Err(config.error("resource", why).into());
-        }
         let settings: Settings = config.section("policy")?.unwrap_or_default();
         let zone = settings.zone.map_or(Ok(TimeZone::UTC), |name| {
             let zone = DateTimeParser::new().parse_time_zone(&name).ok();

@@ -16,7 +16,7 @@ use super::{
     subjects::{self, Deed},
 };
 use crate::{
-    api::decision::{Access, Decision},
+    api::decision::{Access, DENIED, Decision, Permit, UPGRADED, Usage},
     format::Names,
     home::Config,
     manager::{
@@ -146,6 +146,33 @@ impl Recorder {
         }
     }
 
+    /// Records the answer to a permitted request, or the close of a connection.
+    pub fn write_usage(
+        &self,
+        access: &Access,
+        permit: &Permit,
+        usage: Usage,
+    ) -> impl Future<Output = ()> + use<> {
+        let is_upgraded = usage.status == Some(UPGRADED);
+        let kind = if is_upgraded { "close" } else { "answer" };
+        let who = (permit.address.as_ref()).map_or_else(|| permit.name.clone(), Address::to_string);
+        let mut event = about(access, kind, who, self.domain.clock.now());
+        event.detail["started"] = json!(usage.started);
+        event.detail["status"] = json!(usage.status);
+        event.detail["sent"] = usage.sent.into();
+        event.detail["received"] = usage.received.into();
+        if let Some(cause) = usage.cause {
+            event.detail["cause"] = json!(cause);
+            event.detail["why"] = cause.to_string().into();
+        }
+        if let Some((call, session)) = permit.call.clone() {
+            (event.call, event.detail["session"]) = (Some(call), session.into());
+        }
+        let domain = self.domain.clone();
+        // A failure has been logged, and what was served cannot be taken back.
+        async move { drop(audit(&domain, event).await) }
+    }
+
     fn may_record_denial(&self, now: Timestamp) -> bool {
         let mut denials = self.denials.lock();
         let hour = now.as_second() / 3600;
@@ -172,9 +199,7 @@ impl Recorder {
                 |it| it.to_string(),
             ),
         };
-        let what = format!("{} {}", access.action, access.resource);
-        let mut event = Event::new(now, "deny", who, what);
-        event.detail = json!({ "key": access.subject, "path": access.path });
+        let mut event = about(access, "deny", who, now);
         finding.ruling.annotate(&mut event);
         let decision = match finding.judgement {
             Judgement::Permit(grounds) => {
@@ -185,6 +210,9 @@ impl Recorder {
             }
             Judgement::Deny(why) => {
                 event.detail["why"] = why.into();
+                if access.via.is_some() {
+                    event.detail["status"] = DENIED.into();
+                }
                 Decision::Deny
             }
         };
@@ -197,6 +225,21 @@ impl Recorder {
         }
         Ok((event, decision))
     }
+}
+
+fn about(access: &Access, kind: &str, who: String, now: Timestamp) -> Event {
+    let what = format!("{} {}", access.action, access.resource);
+    let mut event = Event::new(now, kind, who, what);
+    event.detail = json!({ "key": access.subject, "path": access.path });
+    if let Some(via) = &access.via {
+        event.detail["grant"] = via.grant.as_str().into();
+        event.detail["method"] = excerpt(via.method.as_str()).into();
+        event.detail["source"] = json!(via.source);
+        if let Some(protocol) = via.upgrade {
+            event.detail["upgrade"] = protocol.into();
+        }
+    }
+    event
 }
 
 async fn audit(domain: &Domain, event: Event) -> Result<(), Refusal> {

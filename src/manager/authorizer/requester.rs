@@ -72,5 +72,7 @@ pub fn permit(
             .map(|(name, it)| (name.notation(names), it))
             .collect(),
         headers: Vec::new(),
+        call: call.map(|it| (it.call_id.clone(), it.session.as_str().to_owned())),
+        proof: proof.delegations().cloned().collect(),
     }
 }

@@ -50,6 +50,7 @@ impl Deed<'_> {
             path: self.path.map(str::to_owned),
             action: self.action.to_owned(),
             nonce: None,
+            via: None,
         }
     }
 }

@@ -3,30 +3,28 @@
 mod clock;
 mod keyring;
 mod peers;
+mod resources;
 mod rules;
 mod settings;
 mod topics;
 mod users;
 mod watched;
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 pub use self::{
     clock::Clock,
     peers::Peer,
+    resources::{CREATE_ROLE, ROLE_DATABASE, on_its_line, read_resources},
     rules::shareable_role,
     settings::Settings,
     topics::{Basis, Topic, Topics},
 };
-use self::{keyring::Keyring, rules::Rules, users::Users, watched::Watched};
+use self::{keyring::Keyring, resources::Resources, rules::Rules, users::Users, watched::Watched};
 use super::error::{Error, Refusal};
 use crate::{
-    api::{
-        client::Client,
-        decision::{Nonce, Resource},
-        own::Location,
-    },
-    format::{Names, notation},
+    api::{client::Client, decision::Nonce, own::Location},
+    format::Names,
     home::{self, Config, Home},
     model::{Address, Endpoint, Entity, EntityId, PrivateKey},
     session::Keys,
@@ -49,7 +47,7 @@ pub struct Domain {
     pub advertised: Endpoint,
     /// Every address at which this manager is known, the advertised one first.
     pub addresses: Vec<Endpoint>,
-    pub resources: HashMap<String, Resource>,
+    pub resources: Resources,
     pub wallet: Wallet,
     pub clock: Clock,
     /// For addresses that peers give.
@@ -83,7 +81,6 @@ impl Domain {
     pub fn open(
         home: &Home,
         settings: Settings,
-        resources: Vec<Resource>,
         Surroundings {
             bound,
             clock,
@@ -101,8 +98,8 @@ impl Domain {
         let observer = topics.clone();
         let mirror = Mirror::observed(&wallet, move |it| observer.observe(it))?;
         let rules = Rules::read(&config, &named.name).map_err(Error::Setup)?;
-        let root = mirror
-            .read(|view| check_names(&config, &named, &rules, &resources, view.names()))??;
+        let root = mirror.read(|view| check_names(&config, &named, &rules, view.names()))??;
+        let resources = mirror.read(|view| Resources::new(&config, view.names()))??;
         let advertised = match &settings.advertise {
             Some(it) => it.clone().with_tls(it.is_tls() || bound.is_tls()),
             None => bound.clone(),
@@ -112,10 +109,7 @@ impl Domain {
         addresses.push(Location::of(&config)?.endpoint());
         let domain = Self {
             key: own_key(home, &settings, &root)?,
-            resources: resources
-                .into_iter()
-                .map(|it| (it.name.clone(), it))
-                .collect(),
+            resources,
             committer: Committer::start(&wallet)?,
             keyring: Watched::new(home.dir().join("keys")),
             rules: Watched::new(config.path().to_owned()),
@@ -204,6 +198,17 @@ impl Domain {
         })
     }
 
+    /// Takes up an edit of `[[resource]]`. It costs one look at the file's time.
+    pub fn refresh_resources(&self) {
+        let read = |config: &Config| {
+            let read = self.view(|view| read_resources(config, view.names()));
+            (read.map_err(|it| it.message)?).map_err(|it| it.to_string())
+        };
+        if self.resources.refresh(&self.home, read) {
+            self.topics.touch(Topic::Resources);
+        }
+    }
+
     /// Peers believe a manager only if it is the domain, or the domain has said that it speaks for it.
     fn check_mandate(&self) -> Result<(), Error> {
         let key = self.key.entity();
@@ -229,7 +234,6 @@ fn check_names(
     config: &Config,
     domain: &home::Domain,
     rules: &Rules,
-    resources: &[Resource],
     names: &dyn Names,
 ) -> Result<Entity, Error> {
     let root = names.entity(&domain.entity).ok_or_else(|| {
@@ -240,17 +244,11 @@ fn check_names(
     rules
         .check(names)
         .map_err(|why| config.error("share", why))?;
-    for resource in resources {
-        for role in resource.roles.values() {
-            notation::parse_role(role, names).map_err(|why| {
-                config.error("resource", format!("resource {:?}: {why}", resource.name))
-            })?;
-        }
-    }
     Ok(root)
 }
 
-fn own_key(home: &Home, settings: &Settings, root: &Entity) -> Result<Arc<PrivateKey>, Error> {
+/// The key that owns the session roles.
+pub fn own_key(home: &Home, settings: &Settings, root: &Entity) -> Result<Arc<PrivateKey>, Error> {
     let (keyring, errors) = Keyring::load(home);
     if let Some(error) = errors.into_iter().next() {
         return Err(error.into());

@@ -36,6 +36,7 @@ pub enum Topic<'a> {
     Room(&'a RoomKey),
     Lease(&'a LeaseName),
     Records(&'a str),
+    Resources,
     /// What other wallets have said.
     Remote,
 }

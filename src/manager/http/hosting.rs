@@ -20,7 +20,7 @@ use crate::{
         directory::{
             Edit, Entry, List, Question, Registration, Registry, ServiceUrl, SignedList, digest,
         },
-        portal::{Destination, Overview, Portal, Refused, Secret, Welcome},
+        portal::{Destination, Handover, Overview, Portal, Presented, Refused, Secret, Welcome},
         sessions::{self, Change, Invitation, Invite},
         signature::{Signer, Verifier},
     },
@@ -116,12 +116,25 @@ impl Portal for Hosting {
         Ok(self.sign_in.preview(link)?)
     }
 
-    fn confirm(&self, link: Secret) -> Later<'_, (Secret, Destination)> {
-        later(self.sign_in.confirm(link))
+    fn confirm(&self, link: Secret, old: Option<Secret>) -> Later<'_, (Secret, Destination)> {
+        later(self.sign_in.confirm(link, old))
     }
 
-    fn browser(&self, cookie: &Secret) -> Result<Option<EntityId>, Refused> {
-        Ok(self.sign_in.browser(cookie)?)
+    fn carry(&self, cookie: Secret, to: Handover) -> Later<'_, Secret> {
+        later(self.sign_in.carry(cookie, to))
+    }
+
+    fn arrive(&self, link: Secret, host: String, state: String) -> Later<'_, (Secret, String)> {
+        later(self.sign_in.arrive(link, host, state))
+    }
+
+    fn browser(&self, cookie: &Presented) -> Result<Option<EntityId>, Refused> {
+        Ok(self.sign_in.browser(cookie, Basis::NONE)?)
+    }
+
+    fn signed_out(&self, cookie: Presented) -> BoxFuture<'_, ()> {
+        let stands = move |basis: &Basis| Ok(self.sign_in.browser(&cookie, basis)?.is_some());
+        Box::pin(self.grants.lapse(stands))
     }
 
     fn sign_out(&self, cookie: Secret) -> Later<'_, ()> {

@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 
+pub use crate::manager::domain::{CREATE_ROLE, ROLE_DATABASE};
 use crate::{
     model::ContextKey,
     text::{did_you_mean, excerpt},
@@ -11,10 +12,6 @@ use crate::{
         id::{ACTION, ACTION_ID, ENVIRONMENT, RESOURCE, RESOURCE_ID, SUBJECT, SUBJECT_ID},
     },
 };
-
-/// The resource and the action of [`Question::CreateRole`], as in the thesis's Appendix C.
-pub const ROLE_DATABASE: &str = "roleDatabase";
-pub const CREATE_ROLE: &str = "createRole";
 
 pub const OWN_PREFIX: &str = "urn:scaca:";
 const AMOUNT_PREFIX: &str = "urn:scaca:attribute:";

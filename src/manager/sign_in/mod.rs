@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
-use self::tickets::{Browser, Invited, Link, Ticket, View};
+use self::tickets::{AtHost, Browser, Carried, Invited, Link, Ticket, View};
 use super::{
     domain::{Basis, Domain, Topic},
     error::{Kind, Refusal},
@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     api::{
-        portal::{Destination, ENTER, Overview, Secret, Visit, Welcome},
+        portal::{Destination, ENTER, Handover, Overview, Presented, Secret, Visit, Welcome},
         sessions::{Invitation, Invite},
         signature::Signer,
     },
@@ -68,17 +68,56 @@ impl SignIn {
         })
     }
 
-    pub async fn confirm(&self, link: Secret) -> Result<(Secret, Destination), Refusal> {
+    /// `old` is the cookie that the browser has.
+    pub async fn confirm(
+        &self,
+        link: Secret,
+        old: Option<Secret>,
+    ) -> Result<(Secret, Destination), Refusal> {
         // Reading first keeps a guess away from the write lock.
         self.preview(&link)?;
-        (self
-            .sessions
-            .write(Lane::Normal, move |it| spend(it, &link)))
-        .await
+        let spend = move |it: &mut Ledger<'_>| spend(it, &link, old);
+        self.sessions.write(Lane::Normal, spend).await
     }
 
-    pub fn browser(&self, cookie: &Secret) -> Result<Option<EntityId>, Refusal> {
-        Ok(self.find::<Browser>(cookie)?.map(|it| it.key))
+    pub async fn carry(&self, cookie: Secret, to: Handover) -> Result<Secret, Refusal> {
+        let signed_out = || Refusal::unauthenticated("this browser is not signed in");
+        self.find::<Browser>(&cookie)?.ok_or_else(signed_out)?;
+        let browser = Browser::place(&cookie);
+        Ok(self.issue(Carried { browser, to }).await?.0)
+    }
+
+    pub async fn arrive(
+        &self,
+        link: Secret,
+        host: String,
+        state: String,
+    ) -> Result<(Secret, String), Refusal> {
+        let fits = |it: &Carried| it.to.host == host && it.to.state == state;
+        self.find(&link)?.filter(fits).ok_or_else(spent)?;
+        let now = self.domain.clock.now();
+        let exchange = self.domain.write(Lane::Normal, move |wallet| {
+            let Carried { browser, to } = Carried::take(wallet, &link, now)?.ok_or_else(spent)?;
+            Ok((AtHost { browser, host }.issue(wallet, now)?.0, to.path))
+        });
+        exchange.await
+    }
+
+    pub fn browser(&self, cookie: &Presented, basis: &Basis) -> Result<Option<EntityId>, Refusal> {
+        basis.on(Topic::Records(Browser::KIND));
+        let now = self.domain.clock.now();
+        let found = self.domain.wallet.read(|wallet| {
+            let place = match &cookie.host {
+                None => Browser::place(&cookie.secret),
+                Some(host) => match AtHost::find(wallet, &cookie.secret, now)? {
+                    Some(it) if it.host == *host => it.browser,
+                    _ => return Ok(None),
+                },
+            };
+            Browser::at(wallet, &place, now)
+        })?;
+        basis.until(found.as_ref().map(|it| it.1));
+        Ok(found.map(|it| it.0.key))
     }
 
     pub async fn sign_out(&self, cookie: Secret) -> Result<(), Refusal> {
@@ -195,7 +234,11 @@ impl SignIn {
     }
 }
 
-fn spend(ledger: &mut Ledger<'_>, link: &Secret) -> Result<(Secret, Destination), Refusal> {
+fn spend(
+    ledger: &mut Ledger<'_>,
+    link: &Secret,
+    old: Option<Secret>,
+) -> Result<(Secret, Destination), Refusal> {
     let now = ledger.now;
     let (browser, to) = match Link::take(ledger.wallet, link, now)? {
         Some(Link { browser, to }) => (browser, to),
@@ -208,6 +251,13 @@ fn spend(ledger: &mut Ledger<'_>, link: &Secret) -> Result<(Secret, Destination)
     let mut event = Event::new(now, "sign-in", &browser.who, "a browser");
     event.detail = serde_json::json!({ "key": browser.key });
     ledger.wallet.audit(&event)?;
+    // The cookies of other hosts hang on the old one: they go on for the same key, and else end.
+    if let Some(old) = old
+        && Browser::take(ledger.wallet, &old, now)?.is_some_and(|it| it.key == browser.key)
+    {
+        browser.keep(ledger.wallet, &old, now)?;
+        return Ok((old, to));
+    }
     Ok((browser.issue(ledger.wallet, now)?.0, to))
 }
 

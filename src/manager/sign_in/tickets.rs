@@ -5,7 +5,7 @@ use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use crate::{
-    api::portal::{Destination, Secret},
+    api::portal::{Destination, Handover, Secret},
     model::{Address, Entity, EntityId, Role},
     session::{RoomKey, SessionId},
     wallet::{Error, Record, Snapshot, Transaction},
@@ -27,16 +27,39 @@ pub(super) trait Ticket: Serialize + DeserializeOwned {
         for old in earlier.iter().skip(Self::MOST - 1) {
             wallet.delete::<Kept<Self>>(&old.key)?;
         }
-        let expires = now.checked_add(Self::LIFE).unwrap_or(now);
-        wallet.put(&key::<Self>(&secret), &Kept(self), Some(expires))?;
+        let expires = self.keep(wallet, &secret, now)?;
         Ok((secret, expires))
     }
 
+    /// Stores it under this secret for a whole life, and gives its end.
+    fn keep(
+        self,
+        wallet: &mut Transaction,
+        secret: &Secret,
+        now: Timestamp,
+    ) -> Result<Timestamp, Error> {
+        let expires = now.checked_add(Self::LIFE).unwrap_or(now);
+        wallet.put(&Self::place(secret), &Kept(self), Some(expires))?;
+        Ok(expires)
+    }
+
+    /// The key of its record, from which the secret cannot be found.
+    fn place(secret: &Secret) -> String {
+        format!("{} {}", secret.owner(), secret.hash(Self::KIND))
+    }
+
+    /// The ticket at a place, and its end.
+    fn at(
+        wallet: &Snapshot,
+        place: &str,
+        now: Timestamp,
+    ) -> Result<Option<(Self, Timestamp)>, Error> {
+        let stored = wallet.get::<Kept<Self>>(place)?;
+        Ok(stored.and_then(|it| Some((it.value.0, it.expires.filter(|end| now < *end)?))))
+    }
+
     fn find(wallet: &Snapshot, secret: &Secret, now: Timestamp) -> Result<Option<Self>, Error> {
-        let stored = wallet.get::<Kept<Self>>(&key::<Self>(secret))?;
-        Ok(stored
-            .filter(|it| it.expires > Some(now))
-            .map(|it| it.value.0))
+        Ok(Self::at(wallet, &Self::place(secret), now)?.map(|it| it.0))
     }
 
     fn take(
@@ -45,13 +68,9 @@ pub(super) trait Ticket: Serialize + DeserializeOwned {
         now: Timestamp,
     ) -> Result<Option<Self>, Error> {
         let found = Self::find(wallet, secret, now)?;
-        wallet.delete::<Kept<Self>>(&key::<Self>(secret))?;
+        wallet.delete::<Kept<Self>>(&Self::place(secret))?;
         Ok(found)
     }
-}
-
-fn key<T: Ticket>(secret: &Secret) -> String {
-    format!("{} {}", secret.owner(), secret.hash(T::KIND))
 }
 
 #[derive(Serialize, Deserialize)]
@@ -96,6 +115,43 @@ impl Ticket for Browser {
 
     fn owner(&self) -> Vec<u8> {
         self.key.as_bytes().into()
+    }
+}
+
+/// Carries a browser's sign-in over to a resource's own host.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Carried {
+    /// The place of its [`Browser`].
+    pub browser: String,
+    pub to: Handover,
+}
+
+impl Ticket for Carried {
+    const KIND: &'static str = "handover";
+    const LIFE: SignedDuration = SignedDuration::from_mins(1);
+    const MOST: usize = 32;
+
+    fn owner(&self) -> Vec<u8> {
+        self.browser.clone().into()
+    }
+}
+
+/// What the cookie of a resource's own host stands for. It counts there alone, and only while its
+/// browser is signed in at the gateway.
+#[derive(Serialize, Deserialize)]
+pub(super) struct AtHost {
+    /// The place of its [`Browser`].
+    pub browser: String,
+    pub host: String,
+}
+
+impl Ticket for AtHost {
+    const KIND: &'static str = "host-cookie";
+    const LIFE: SignedDuration = Browser::LIFE;
+    const MOST: usize = 256;
+
+    fn owner(&self) -> Vec<u8> {
+        self.browser.clone().into()
     }
 }
 

@@ -102,7 +102,9 @@ pub async fn named(finder: &Finder, name: &str) -> Result<Option<Request>> {
             let url = &one.entry.url;
             let other = || Error::new(format!("{name} is at {url}, which is not a web address"));
             let hint = "open it with a program that speaks its protocol";
-            from_peer(finder, url.web().ok_or_else(|| other().hint(hint))?).map(Some)
+            let mut request = from_peer(finder, url.web().ok_or_else(|| other().hint(hint))?)?;
+            request.listed_by(one.gateway.as_str());
+            Ok(Some(request))
         }
         ([a, b, ..], _) => {
             let (a, b) = (a.full_name(), b.full_name());

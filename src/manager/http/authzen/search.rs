@@ -76,7 +76,8 @@ pub(super) async fn resources(point: Arc<AuthZen>, received: Received) -> Answer
     let kind = &required(parts.resource, "resource")?.kind;
     let (action, keys) = (parts.action_name()?, point.keys_named(parts.subject_id()?)?);
     let mut candidates = Candidates::new();
-    for name in point.domain.resources.keys() {
+    let resources = point.domain.resources.all();
+    for name in resources.keys() {
         candidates.insert(name.clone(), (&keys, parts.deed(name, action)?));
     }
     let result = |id, _| party(kind, id, None);
@@ -89,7 +90,7 @@ pub(super) async fn actions(point: Arc<AuthZen>, received: Received) -> Answer<A
     let (resource, keys) = (parts.resource_id()?, point.keys_named(parts.subject_id()?)?);
     let mut candidates = Candidates::new();
     let known = point.domain.resources.get(resource);
-    for name in known.into_iter().flat_map(|it| it.roles.keys()) {
+    for name in known.iter().flat_map(|it| it.roles.keys()) {
         candidates.insert(name.clone(), (&keys, parts.deed(resource, name)?));
     }
     let result = |name, _| Action { name };

@@ -11,16 +11,15 @@ use http::{
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 use sha2::{Digest, Sha256};
 
-use super::HOME;
-use crate::{
-    api::{
-        portal::{Refused, Welcome},
-        sessions::Invitation,
-        signature,
-    },
-    gateway::refusal::Refusal,
+use super::refusal::Refusal;
+use crate::api::{
+    portal::{Refused, Welcome},
+    sessions::Invitation,
 };
 
+/// The page of the call. On a resource's own host, it leads to the gateway's.
+pub(super) const HOME: &str = "/.scaca/";
+const OWN_FORMS: &str = "form-action 'self'; ";
 const STYLE: &str = include_str!("page.css");
 pub(super) const SCRIPT: &str = include_str!("page.js");
 
@@ -29,12 +28,12 @@ static POLICY: LazyLock<String> = LazyLock::new(|| {
     let [style, script] = [STYLE, SCRIPT].map(|it| STANDARD.encode(Sha256::digest(it)));
     format!(
         "default-src 'none'; style-src 'sha256-{style}'; script-src 'sha256-{script}'; \
-         connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
+         connect-src 'self'; {OWN_FORMS}base-uri 'none'; frame-ancestors 'none'"
     )
 });
 
 /// Whether the sender is a browser that will show the answer.
-pub(in crate::gateway) fn is_wanted(headers: &HeaderMap) -> bool {
+pub(super) fn is_wanted(headers: &HeaderMap) -> bool {
     let accepted = headers.get(ACCEPT).and_then(|it| it.to_str().ok());
     accepted.is_some_and(|it| it.contains("text/html"))
 }
@@ -88,7 +87,9 @@ pub(super) fn welcome(welcome: &Welcome) -> Response {
         p.quiet { "The link works once. If it was not meant for you, close this page." }
         form method="post" { button.primary { (button) } }
     };
-    notice(title, content)
+    // Its button may lead on to a resource's host, and `form-action` holds for redirects too.
+    let policy = [(CONTENT_SECURITY_POLICY, POLICY.replace(OWN_FORMS, ""))];
+    (policy, notice(title, content)).into_response()
 }
 
 pub(super) fn invitation(invitation: &Invitation) -> Response {
@@ -101,7 +102,7 @@ pub(super) fn invitation(invitation: &Invitation) -> Response {
 }
 
 /// A folder, from each name and its link.
-pub(in crate::gateway) fn listing<'a>(
+pub(super) fn listing<'a>(
     path: &str,
     names: impl Iterator<Item = (&'a String, String)>,
 ) -> Response {
@@ -118,7 +119,7 @@ pub(in crate::gateway) fn listing<'a>(
 }
 
 /// A refusal as a browser is shown it.
-pub(in crate::gateway) struct Trouble {
+pub(super) struct Trouble {
     status: StatusCode,
     title: &'static str,
     text: String,
@@ -131,7 +132,8 @@ impl From<Refusal> for Trouble {
                 "This is not shared with you",
                 "Access is denied. The call may have ended, or your host may have taken this back. If you are still talking, ask your host to share it.".into(),
             ),
-            Refusal::SignedOut | Refusal::Signature(signature::Error::Missing) => (
+            Refusal::Ended(cause) => ("This is no longer shared with you", sentence(&cause)),
+            _ if refusal.is_signed_out() => (
                 "You are not signed in",
                 "Ask your host for a link. If you use scaca yourself, “scaca request --browser” prints one.".into(),
             ),
@@ -150,6 +152,7 @@ impl From<Refused> for Trouble {
     fn from(refused: Refused) -> Self {
         let (title, text) = match refused.status {
             StatusCode::GONE => ("This link no longer works", sentence(&refused)),
+            StatusCode::UNAUTHORIZED => return Refusal::SignedOut.into(),
             // It may begin with a name, whose case matters.
             _ => ("That did not work", refused.to_string()),
         };

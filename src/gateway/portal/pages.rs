@@ -1,0 +1,69 @@
+//! What the gateway's own pages share: whose request it is, and where a browser may be sent.
+
+use std::sync::Arc;
+
+use http::request::Parts;
+
+use crate::{
+    api::portal::{Portal, Secret},
+    gateway::{cookie::Initiator, guard::Guard, path::NormalPath, refusal::Refusal},
+};
+
+pub(super) struct Pages {
+    pub guard: Arc<Guard>,
+    pub portal: Arc<dyn Portal>,
+}
+
+impl Pages {
+    /// The cookie of a request that may use it.
+    pub fn cookie(&self, parts: &Parts) -> Result<Secret, Refusal> {
+        if !self.initiator(parts).may_use_cookie(parts.into()) {
+            return Err(Refusal::OtherSite);
+        }
+        self.any_cookie(parts).ok_or(Refusal::SignedOut)
+    }
+
+    pub fn any_cookie(&self, parts: &Parts) -> Option<Secret> {
+        self.guard.origin().cookie.read(&parts.headers)
+    }
+
+    /// These requests also carry a secret, so one that says nothing of its sender may pass.
+    pub fn check_initiator(&self, parts: &Parts) -> Result<(), Refusal> {
+        match self.initiator(parts) {
+            Initiator::Other => Err(Refusal::OtherSite),
+            Initiator::Own | Initiator::Unknown => Ok(()),
+        }
+    }
+
+    fn initiator(&self, parts: &Parts) -> Initiator {
+        Initiator::of(parts.into(), &self.guard.origin().verifier)
+    }
+}
+
+/// A path that no browser can read as another host's.
+pub(super) fn on_this_gateway(target: &str) -> Result<String, Refusal> {
+    let (path, query) = target.split_at(target.find('?').unwrap_or(target.len()));
+    let path = NormalPath::resolve(path)?;
+    if query.len() > 8192 || !query.bytes().all(|it| it.is_ascii_graphic()) {
+        return Err(Refusal::Path(
+            "its query is over 8,192 bytes, or not percent-encoded",
+        ));
+    }
+    Ok(format!("{}{query}", path.target()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_link_leads_nowhere_but_to_this_gateway() {
+        let to = |target| on_this_gateway(target).ok();
+        assert_eq!(to("//b.example/x/?a=1").unwrap(), "/b.example/x/?a=1");
+        assert_eq!(to("/a/..").unwrap(), "/");
+        assert_eq!(to("/%2Fb.example").unwrap(), "/%2Fb.example");
+        for target in ["http://b.example", "/\\b.example", "/\t/b", "/a?\r\nx", ""] {
+            assert_eq!(to(target), None, "{target}");
+        }
+    }
+}

@@ -1,0 +1,199 @@
+//! The way of one request for a resource: identified, decided on, and then served under a grant.
+
+use std::sync::Arc;
+
+use axum::{
+    Extension,
+    body::Body,
+    extract::{Request, State},
+    response::{IntoResponse, Response},
+};
+use http::{Method, request::Parts};
+
+use super::{
+    cookie::Initiator,
+    folder::Place,
+    grant::{Grant, Granted, Permitted},
+    guard::{Asker, Guard},
+    headers,
+    isolation::{self, Isolation},
+    page::{self, Trouble},
+    path::NormalPath,
+    portal,
+    reach::{self, Reach},
+    refusal::Refusal,
+    requester::Requester,
+    route::{Backend, Route},
+    routes::Site,
+    upload::Upload,
+    upstream::{Exchange, Mount, Upstream},
+};
+use crate::{
+    api::{resource::WRITE, signature::Message, tunnel},
+    transport::socket::Peer,
+};
+
+/// A request that has been permitted.
+struct Serving<'a> {
+    guard: &'a Guard,
+    site: &'a Site,
+    route: &'a Route,
+    path: &'a NormalPath,
+    request: &'a Parts,
+    asker: &'a Asker<'a>,
+    grant: &'a Grant,
+}
+
+pub(super) async fn answer(
+    State(guard): State<Arc<Guard>>,
+    Extension(peer): Extension<Peer>,
+    request: Request,
+) -> Response {
+    let (mut request, body) = request.into_parts();
+    let (site, source) = (guard.site(Message::from(&request).authority), peer.address);
+    let refusal = match serve(&guard, &site, &mut request, body, peer).await {
+        Ok(response) => return response.map(Body::new),
+        Err(refusal) => refusal,
+    };
+    refusal.log(source);
+    let message = Message::from(&request);
+    let is_visit = || {
+        request.method == Method::GET
+            && Initiator::of(message, &site.origin.verifier).may_use_cookie(message)
+    };
+    match (page::is_wanted(&request.headers), &site.origin.host) {
+        (true, Some(_)) if refusal.is_signed_out() && is_visit() => {
+            portal::carry_over(message.target)
+        }
+        (true, _) => Trouble::from(refusal).into_response(),
+        (false, _) => refusal.into_response(),
+    }
+}
+
+async fn serve(
+    guard: &Guard,
+    site: &Site,
+    request: &mut Parts,
+    body: Body,
+    peer: Peer,
+) -> Result<Response<Granted>, Refusal> {
+    let on_upgrade = request.extensions.remove();
+    let request = &*request;
+    let asked = [headers::WEBSOCKET, tunnel::PROTOCOL]
+        .into_iter()
+        .find(|it| {
+            request.method == Method::GET
+                && on_upgrade.is_some()
+                && headers::asks_for(&request.headers, it)
+        });
+    let path = NormalPath::resolve(request.uri.path())?;
+    let portal = guard.portal.as_deref();
+    let who = Requester::identify(&site.origin, portal, request.into(), asked.is_some())?;
+    // The start is read before the path is looked up, so that its faults reveal no resource.
+    let upload = Upload::begin(body, who.body, guard.max_upload).await?;
+    let route = site.find(&path)?;
+    let upgrade = match &route.backend {
+        Backend::FrontEnd => return Err(Refusal::Denied),
+        Backend::Folder(_) => None,
+        Backend::Upstream(_) => asked.filter(|it| *it == headers::WEBSOCKET),
+        Backend::Tcp(_) | Backend::Ssh(_) => asked.filter(|it| *it == tunnel::PROTOCOL),
+    };
+    let action = upgrade.map_or_else(|| route.action(&request.method), |_| Ok(WRITE))?;
+    let asker = Asker {
+        key: who.key,
+        method: &request.method,
+        source: peer.address,
+        id: rand::random(),
+        upgrade,
+    };
+    let pass = guard
+        .decide(&asker, who.nonce, (route, &path, action))
+        .await?;
+    let grant = guard.grants.open(Permitted {
+        access: pass.access,
+        permit: pass.permit,
+        cookie: who.cookie,
+        upgrade: upgrade.and(on_upgrade),
+        received: upload.meter(),
+        peer,
+    });
+    let serving = Serving {
+        guard,
+        site,
+        route,
+        path: &path,
+        request,
+        asker: &asker,
+        grant: &grant,
+    };
+    let mut response = grant.answer(serving.by_backend(upload)).await?;
+    response.headers_mut().extend(pass.obligations);
+    let isolation = match (&route.backend, route.is_sandboxed(), &site.origin.host) {
+        (Backend::Upstream(_), true, _) => Isolation::Sandbox(isolation::OWN_SCRIPTS),
+        (_, true, _) => Isolation::Sandbox(isolation::NO_SCRIPTS),
+        (_, false, Some(_)) => Isolation::Origin,
+        (_, false, None) => Isolation::None,
+    };
+    isolation.apply(response.headers_mut());
+    Ok(response)
+}
+
+impl Serving<'_> {
+    async fn by_backend(&self, mut upload: Upload) -> Result<Response, Refusal> {
+        let (route, grant, name) = (self.route, self.grant, self.route.name());
+        upload.limit_to(route.resource.max_upload)?;
+        let is_upgrade = self.asker.upgrade.is_some();
+        match &route.backend {
+            Backend::Folder(folder) => {
+                let place = Place {
+                    path: self.path,
+                    prefix: &route.prefix,
+                };
+                folder.serve(self.request, &place).await
+            }
+            Backend::Upstream(upstream) => self.by_upstream(upstream, upload).await,
+            Backend::Tcp(tcp) if is_upgrade => tcp.serve(name, grant).await,
+            Backend::Ssh(ssh) if is_upgrade => ssh.server.serve(name, grant).await,
+            Backend::Ssh(ssh) if self.request.method == Method::POST => {
+                ssh.certify(name, &self.guard.keys, upload, grant).await
+            }
+            Backend::Tcp(_) => Err(Refusal::Tunnel("connect", name.to_owned())),
+            Backend::Ssh(_) => Err(Refusal::Tunnel("ssh", name.to_owned())),
+            Backend::FrontEnd => Err(Refusal::Denied),
+        }
+    }
+
+    async fn by_upstream(&self, upstream: &Upstream, upload: Upload) -> Result<Response, Refusal> {
+        let Self {
+            guard,
+            site,
+            route,
+            path,
+            request,
+            asker,
+            grant,
+        } = *self;
+        let (prefix, base) = (&route.prefix, &upstream.base);
+        let (origin, mount) = (site.origin.as_asked(request.into()), Mount { prefix, base });
+        let mut headers = headers::for_upstream(request, asker.source, &origin, prefix);
+        headers.extend(guard.identity(site, route, (asker.key, grant.permit())));
+        let mut reach = Reach::new(site, &origin, mount);
+        reach.follow(request, path, &mut headers)?;
+        for it in &reach.touches {
+            guard
+                .decide(asker, None, (it.route, &it.path, it.action))
+                .await?;
+        }
+        let exchange = Exchange {
+            resource: &route.resource,
+            is_websocket: asker.upgrade.is_some(),
+            origin: &origin,
+            mounts: &|| site.routes().filter_map(reach::mount).collect(),
+            request,
+            headers,
+            path,
+            mount,
+        };
+        upstream.serve(exchange, upload, grant).await
+    }
+}

@@ -1,0 +1,52 @@
+//! `[gateway]` in `scaca.toml`.
+
+use std::{
+    net::{Ipv4Addr, SocketAddr},
+    path::PathBuf,
+};
+
+use crate::{text, transport::tls};
+
+#[derive(Debug, Clone, serde::Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Settings {
+    pub listen: SocketAddr,
+    /// The base URL that requesters use, where it is not the address listened on.
+    pub url: Option<String>,
+    /// Other base URLs that requests may be signed for, such as those of front ends.
+    pub aliases: Vec<String>,
+    /// The host names that lead here and are free for resources, as `*.apps.a.example`.
+    pub hosts: Option<String>,
+    pub tls: Option<tls::Identity>,
+    /// Allows HTTP without TLS off loopback.
+    pub clear_text: bool,
+    /// Requests a second from one source; 0 is no limit.
+    pub rate_limit: Option<u32>,
+    /// The longest body of a request, in bytes.
+    pub max_upload: u64,
+    /// How many WebSockets and tunnels one key may have open.
+    pub max_connections: usize,
+    /// How long a WebSocket or a tunnel may carry nothing.
+    pub idle_timeout: text::Duration,
+    /// More authorities to trust for `https` upstreams, relative to the home.
+    pub ca_file: Option<PathBuf>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            listen: (Ipv4Addr::LOCALHOST, 8901).into(),
+            url: None,
+            aliases: Vec::new(),
+            hosts: None,
+            tls: None,
+            clear_text: false,
+            rate_limit: None,
+            max_upload: 1 << 30,
+            max_connections: 256,
+            idle_timeout: text::Duration::from_secs(3600),
+            ca_file: None,
+        }
+    }
+}

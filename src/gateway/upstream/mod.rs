@@ -1,0 +1,197 @@
+//! Passes a permitted request on to a web application, and streams its answer back or joins its
+//! WebSocket to the requester's.
+
+mod client;
+mod mapping;
+mod websocket;
+
+use std::{path::Path, sync::Arc};
+
+use axum::{body::Body, response::Response};
+use base64::{Engine, engine::general_purpose::STANDARD};
+use http::{
+    HeaderMap, HeaderValue, Request, StatusCode,
+    header::{
+        ACCEPT_ENCODING, AUTHORIZATION, CONNECTION, CONTENT_LENGTH, HOST, ORIGIN, REFERER,
+        TRANSFER_ENCODING, UPGRADE,
+    },
+    request::Parts,
+};
+use hyper_util::rt::TokioIo;
+use percent_encoding::percent_decode_str;
+use url::{Position, Url};
+
+pub(super) use self::mapping::Mount;
+use self::{client::Client, mapping::Mapping, websocket::WebSocket};
+use super::{
+    cookie, grant::Grant, headers, path::NormalPath, refusal::Refusal, splice, upload::Upload,
+};
+use crate::{
+    api::{client::root_cause, resource::Resource},
+    transport::dial::{Dial, Direct},
+};
+
+/// The longest WebDAV answer whose links are mapped.
+const MAX_MULTI_STATUS: usize = 32 << 20;
+const TO_WEBSOCKET: [(http::HeaderName, HeaderValue); 2] = [
+    (CONNECTION, HeaderValue::from_static("upgrade")),
+    (UPGRADE, HeaderValue::from_static(headers::WEBSOCKET)),
+];
+
+pub(super) struct Upstream {
+    /// Without any user and password.
+    pub base: Url,
+    authorization: Option<HeaderValue>,
+    client: Client,
+}
+
+/// A permitted request, as an application is to get it.
+pub(super) struct Exchange<'a> {
+    pub resource: &'a Resource,
+    pub request: &'a Parts,
+    pub headers: HeaderMap,
+    pub path: &'a NormalPath,
+    pub is_websocket: bool,
+    /// The origin that the requester used.
+    pub origin: &'a str,
+    pub mount: Mount<'a>,
+    /// Every application on that origin.
+    pub mounts: &'a (dyn Fn() -> Vec<Mount<'a>> + Sync),
+}
+
+impl Upstream {
+    pub fn new(text: &str, ca_file: Option<&Path>) -> Result<Self, String> {
+        let usable = |url: Url| {
+            let is_base =
+                matches!(url.scheme(), "http" | "https") && url[Position::AfterPath..].is_empty();
+            Some((url.host()?.to_owned(), url.port_or_known_default()?, url)).filter(|_| is_base)
+        };
+        let (host, port, base) = Url::parse(text).ok().and_then(usable).ok_or(
+            "its upstream is not a base URL; write one like \"http://127.0.0.1:3000\", without a query",
+        )?;
+        let mut direct = Direct::new(host.clone(), port);
+        if base.scheme() == "https" {
+            direct = direct.with_tls(&host, ca_file)?;
+        }
+        Ok(Self::over(base, Arc::new(direct)))
+    }
+
+    /// An application that believes itself to be at `base`, and is reached by `dial`.
+    pub fn over(mut base: Url, dial: Arc<dyn Dial>) -> Self {
+        let user = format!(
+            "{}:{}",
+            base.username(),
+            base.password().unwrap_or_default()
+        );
+        let basic = STANDARD.encode(Vec::from_iter(percent_decode_str(&user)));
+        let _ = base.set_username("").and(base.set_password(None));
+        Self {
+            authorization: (format!("Basic {basic}").try_into().ok()).filter(|_| user != ":"),
+            client: client::new(dial),
+            base,
+        }
+    }
+
+    pub async fn serve(
+        &self,
+        mut exchange: Exchange<'_>,
+        upload: Upload,
+        grant: &Grant,
+    ) -> Result<Response, Refusal> {
+        let (request, name) = (exchange.request, &exchange.resource.name);
+        let query = request.uri.query().map(|it| format!("?{it}"));
+        let url = format!(
+            "{}{}{}",
+            &self.base[..Position::BeforePath],
+            exchange.mount.inward(exchange.path),
+            query.unwrap_or_default()
+        );
+        let (body, length) = upload.finish().await?;
+        let mut sent = Request::new(grant.pass_on(body));
+        *sent.method_mut() = request.method.clone();
+        *sent.uri_mut() = url.parse().map_err(|_| Refusal::Path("it is too long"))?;
+        *sent.headers_mut() = self.headers(&mut exchange, length);
+        let failed = |cause: &(dyn std::error::Error + 'static)| {
+            Refusal::unreachable(name, &self.base, root_cause(cause))
+        };
+        let mut answer = self.client.request(sent).await.map_err(|it| failed(&it))?;
+        let is_upgraded = answer.status() == StatusCode::SWITCHING_PROTOCOLS;
+        if is_upgraded {
+            if !headers::asks_for(answer.headers(), headers::WEBSOCKET) || !exchange.is_websocket {
+                let why = "it switched to a protocol that was not asked for";
+                return Err(Refusal::unreachable(name, &self.base, why));
+            }
+            let service = hyper::upgrade::on(&mut answer).await;
+            let service = TokioIo::new(service.map_err(|it| failed(&it))?);
+            grant.upgrade(|grant, client| {
+                splice::carry::<WebSocket, _>(grant, client, service, drop)
+            })?;
+        }
+        let (head, body) = answer.into_parts();
+        // With both, the length is not the body's (RFC 9112 section 6.3).
+        let chunked = head.headers.contains_key(TRANSFER_ENCODING);
+        let mut headers = headers::end_to_end(&head.headers, |name| {
+            // `Clear-Site-Data` reaches the cookies of every host of the site.
+            !(chunked && name == CONTENT_LENGTH) && name != "clear-site-data"
+        });
+        headers.extend(TO_WEBSOCKET.into_iter().filter(|_| is_upgraded));
+        cookie::drop_reserved(&mut headers);
+        let mapping = Mapping {
+            own: exchange.mount,
+            all: exchange.mounts,
+            asked: Url::parse(&url).unwrap_or_else(|_| self.base.clone()),
+        };
+        mapping.headers(&mut headers);
+        let mut body = Body::new(body);
+        if head.status == StatusCode::MULTI_STATUS {
+            let xml = axum::body::to_bytes(body, MAX_MULTI_STATUS).await;
+            let xml = xml.map_err(|it| failed(&it))?;
+            body = str::from_utf8(&xml)
+                .map_or(xml.clone().into(), |it| mapping.multi_status(it).into());
+            headers.remove(CONTENT_LENGTH);
+        }
+        let mut response = Response::new(body);
+        (*response.status_mut(), *response.headers_mut()) = (head.status, headers);
+        Ok(response)
+    }
+
+    fn headers(&self, exchange: &mut Exchange<'_>, length: u64) -> HeaderMap {
+        let (mut headers, method) = (
+            std::mem::take(&mut exchange.headers),
+            &exchange.request.method,
+        );
+        if length > 0 || !method.is_safe() {
+            headers.insert(CONTENT_LENGTH, length.into());
+        }
+        if let Some(basic) = &self.authorization {
+            headers.entry(AUTHORIZATION).or_insert(basic.clone());
+        }
+        if exchange.is_websocket {
+            headers.extend(TO_WEBSOCKET);
+        }
+        // The links in a compressed answer could not be mapped.
+        if ["PROPFIND", "REPORT", "SEARCH"].contains(&method.as_str()) {
+            headers.remove(ACCEPT_ENCODING);
+        }
+        match (&exchange.resource.host, exchange.resource.preserve_host) {
+            (None, _) => {}
+            (Some(_), Some(true)) => {
+                let host = exchange.origin.split_once("://").map(|it| it.1.try_into());
+                headers.extend(host.and_then(Result::ok).map(|it| (HOST, it)));
+            }
+            (Some(_), _) => self.disguise(exchange.origin, &mut headers),
+        }
+        headers
+    }
+
+    /// Many applications answer only to their own address, and hold `Origin` and `Referer` against it.
+    fn disguise(&self, origin: &str, headers: &mut HeaderMap) {
+        for name in [ORIGIN, REFERER] {
+            let text = headers.get(&name).and_then(|it| it.to_str().ok());
+            let rest = text.and_then(|it| it.strip_prefix(origin));
+            let rest = rest.filter(|it| it.is_empty() || it.starts_with('/'));
+            let own = rest.map(|it| format!("{}{it}", &self.base[..Position::BeforePath]));
+            headers.extend(own.and_then(|it| it.try_into().ok()).map(|it| (name, it)));
+        }
+    }
+}

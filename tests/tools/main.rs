@@ -1,0 +1,17 @@
+//! Web applications, TCP services, SSH and a user's own files, shared on real calls and cut at their end.
+#![allow(clippy::unwrap_used)]
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod applications;
+mod connect;
+mod cuts;
+mod folders;
+mod front_ends;
+mod listen;
+mod origins;
+mod programs;
+mod resources;
+mod share;
+mod ssh;
