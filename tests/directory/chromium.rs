@@ -1,134 +1,13 @@
-//! The pages in headless Chromium. `SCACA_SCREENSHOTS` names a folder for pictures of them.
+//! The pages in headless Chromium.
 
-use std::{fs, path::PathBuf, process::Command};
-
-use base64::{Engine, engine::general_purpose::STANDARD};
-use serde_json::{Value, json};
+use std::fs;
 
 use crate::{
     browser::links,
     list::ROOM,
-    office::{call_dave, client, exchange, gateway, lab_with, run},
-    support::{Process, eventually},
+    office::{call_dave, gateway, lab_with, run},
+    support::chromium::Chromium,
 };
-
-/// One browser, driven by WebDriver.
-struct Chromium {
-    session: String,
-    _driver: Process,
-}
-
-impl Chromium {
-    fn start() -> Self {
-        let mut command = Command::new("chromedriver");
-        command.arg("--port=0");
-        let mut driver = Process::start(command);
-        let line = driver.wait_for("started successfully on port");
-        let port = line.trim_end_matches('.').rsplit(' ').next().unwrap();
-        let mut flags = vec![
-            "--headless",
-            "--disable-gpu",
-            "--disable-quic",
-            "--no-first-run",
-            "--no-proxy-server",
-            "--disable-background-networking",
-            "--disable-component-update",
-            "--disable-sync",
-            "--disable-dev-shm-usage",
-            "--hide-scrollbars",
-            "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-        ];
-        flags.extend(
-            rustix::process::geteuid()
-                .is_root()
-                .then_some("--no-sandbox"),
-        );
-        let mut browser = Self {
-            session: format!("http://127.0.0.1:{port}/session"),
-            _driver: driver,
-        };
-        let wanted = json!({ "capabilities": { "alwaysMatch": { "goog:chromeOptions": { "args": flags } } } });
-        let opened = browser.order("", wanted);
-        browser.session += &format!("/{}", opened["sessionId"].as_str().unwrap());
-        browser
-    }
-
-    fn attempt(&self, path: &str, body: Value) -> Result<Value, String> {
-        let answer = exchange(client().post(format!("{}{path}", self.session)).json(&body));
-        let mut value: Value = serde_json::from_str(&answer.text).unwrap();
-        (answer.status == 200)
-            .then(|| value["value"].take())
-            .ok_or(answer.text)
-    }
-
-    fn order(&self, path: &str, body: Value) -> Value {
-        self.attempt(path, body).unwrap()
-    }
-
-    fn open(&self, url: &str) {
-        self.order("/url", json!({ "url": url }));
-    }
-
-    fn evaluate(&self, expression: &str) -> Value {
-        let script = json!({ "script": format!("return {expression}"), "args": [] });
-        self.attempt("/execute/sync", script).unwrap_or_default()
-    }
-
-    fn shows(&self, text: &str) {
-        eventually(text, || {
-            self.evaluate("document.body.innerText")
-                .as_str()?
-                .contains(text)
-                .then_some(())
-        });
-    }
-
-    fn click(&self, label: &str) {
-        let path = format!("//button[.='{label}'] | //a[.='{label}']");
-        eventually(label, || {
-            let found = self
-                .attempt("/element", json!({ "using": "xpath", "value": path }))
-                .ok()?;
-            let id = found.as_object()?.values().next()?.as_str()?;
-            self.attempt(&format!("/element/{id}/click"), json!({}))
-                .ok()
-        });
-    }
-
-    /// Checks that the page is styled and fits, on a desktop in light and on a phone in dark.
-    fn inspect(&self, name: &str) {
-        let tool =
-            |name, with| self.order("/goog/cdp/execute", json!({ "cmd": name, "params": with }));
-        for (width, height, scheme) in [(360, 720, "dark"), (800, 620, "light")] {
-            let metrics = json!({ "width": width, "height": height, "deviceScaleFactor": 1, "mobile": false });
-            tool("Emulation.setDeviceMetricsOverride", metrics);
-            let features =
-                json!({ "features": [{ "name": "prefers-color-scheme", "value": scheme }] });
-            tool("Emulation.setEmulatedMedia", features);
-            assert_eq!(
-                self.evaluate("document.documentElement.scrollWidth"),
-                width,
-                "{name}"
-            );
-            assert_eq!(
-                self.evaluate("getComputedStyle(document.body).margin"),
-                "0px",
-                "{name}"
-            );
-            if let Some(folder) = std::env::var_os("SCACA_SCREENSHOTS").map(PathBuf::from) {
-                let picture = tool("Page.captureScreenshot", json!({}));
-                let picture = STANDARD.decode(picture["data"].as_str().unwrap()).unwrap();
-                fs::write(folder.join(format!("{name}-{width}.png")), picture).unwrap();
-            }
-        }
-    }
-}
-
-impl Drop for Chromium {
-    fn drop(&mut self) {
-        exchange(client().delete(&self.session));
-    }
-}
 
 #[test]
 #[ignore = "needs chromium and chromedriver"]
