@@ -9,7 +9,9 @@ mod support;
 #[allow(dead_code)]
 mod xml;
 
+mod cuts;
 mod decisions;
+mod far_side;
 mod grants;
 mod load;
 mod model;

@@ -6,7 +6,6 @@ mod support;
 
 mod applications;
 mod connect;
-mod cuts;
 mod folders;
 mod front_ends;
 mod listen;
