@@ -93,6 +93,9 @@ pub struct Entry {
     #[serde(rename = "type")]
     pub kind: ServiceType,
     pub url: ServiceUrl,
+    /// Where the resource begins, if `url` leads to a page inside it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub root: Option<ServiceUrl>,
     pub attributes: Attributes,
 }
 
@@ -103,6 +106,7 @@ impl Entry {
             name,
             kind: url.kind.clone(),
             url,
+            root: None,
             attributes: Attributes::default(),
         }
     }

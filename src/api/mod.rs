@@ -15,4 +15,5 @@ pub mod resource;
 pub mod roster;
 pub mod sessions;
 pub mod signature;
+pub mod ssh;
 pub mod tunnel;

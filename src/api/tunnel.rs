@@ -14,6 +14,8 @@ use super::decision::Cause;
 pub const PROTOCOL: &str = "scaca-tunnel/1";
 /// On an answer that can be cut: the id of its grant, as the audit log has it.
 pub const GRANT: HeaderName = HeaderName::from_static("scaca-grant");
+/// On a request: a path. The request is denied unless all that it touches is of that path's resource.
+pub const WITHIN: HeaderName = HeaderName::from_static("scaca-within");
 /// On a gateway: followed by a grant's id, the [`Ending`] of one that it has lately cut.
 pub const ENDED: &str = "/.scaca/ended/";
 /// How often a gateway sends [`Frame::Ping`] on a tunnel that is quiet.

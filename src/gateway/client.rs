@@ -1,4 +1,13 @@
-//! The requester's side: sends one signed request to a gateway, and streams the answer.
+//! The requester's side: sends one signed request to a gateway, and streams the answer. On
+//! that stand a `tunnel`, a local `port` for ordinary programs, and the login of `ssh`.
+
+mod answer;
+mod forward;
+mod pages;
+mod port;
+mod signing;
+mod ssh;
+mod tunnel;
 
 use std::{
     io::{self, Read, Seek},
@@ -6,7 +15,6 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use bytes::Bytes;
 use http::{
     HeaderMap, Method, StatusCode,
     header::{CONTENT_LENGTH, LOCATION, TRANSFER_ENCODING},
@@ -16,10 +24,13 @@ use tempfile::{SpooledData, SpooledTempFile};
 use tokio_util::io::ReaderStream;
 use url::{Position, Url};
 
+use self::answer::Inquiry;
+pub use self::{answer::Answer, port::Port, ssh::SshLogin};
 use super::{error::Error as SetupError, grant::SMALL};
 use crate::{
     api::{
-        client::{Problem, root_cause},
+        client::root_cause,
+        decision::Cause,
         portal::{self, Destination, Secret},
         signature::{self, ContentDigest},
     },
@@ -33,8 +44,8 @@ use crate::{
 
 const MAX_BODY: u64 = 4 << 30;
 const LINK_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(20);
-/// How many characters of a failure's body are shown.
-const MAX_REASON: usize = 500;
+/// Less than a gateway keeps an idle connection, so that no request meets one that is closing.
+const KEEP_IDLE: std::time::Duration = std::time::Duration::from_secs(15);
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -58,16 +69,55 @@ pub enum Error {
         reason: String,
     },
     #[error(
-        "the answer of {url} was cut off after {received} bytes: the right to it ended, or the connection was lost"
+        "the answer of {url} was cut off after {received} bytes: {}",
+        cause.map_or("the connection was lost".to_owned(), |it| it.to_string())
     )]
-    Cut { url: String, received: u64 },
+    Cut {
+        url: String,
+        received: u64,
+        cause: Option<Cause>,
+    },
+    #[error("the tunnel to {url} was cut: {cause}")]
+    TunnelCut { url: String, cause: Cause },
+    #[error(
+        "the tunnel to {url} was dropped: {cause}; check the network and the gateway, and connect again"
+    )]
+    Dropped { url: String, cause: String },
+    #[error("{0} is a web resource, and has no tunnel")]
+    NoTunnel(String),
+    #[error("{url} gave no SSH certificate that can be used: {cause}")]
+    NoCertificate { url: String, cause: String },
+    #[error("the program on this side of the tunnel: {0}")]
+    Local(io::Error),
+    #[error("cannot listen on {address}: {cause}; choose another port, or 0 for any that is free")]
+    Bind { address: SocketAddr, cause: String },
+    #[error(
+        "{0} is not a loopback address, and whoever reaches the port acts as you; use 127.0.0.1 or [::1]"
+    )]
+    NotLoopback(SocketAddr),
+    #[error("refused a request on the local port: {0}")]
+    Refused(&'static str),
     #[error("{0} is not a public address; list its range in directory.reach to allow it")]
     Closed(String),
 }
 
 impl Error {
+    /// Whether the gateway refused the request, or cut a tunnel because its right had ended.
     pub fn is_denial(&self) -> bool {
-        matches!(self, Self::Failed { status, .. } if *status == StatusCode::FORBIDDEN)
+        match self {
+            Self::Failed { status, .. } => *status == StatusCode::FORBIDDEN,
+            Self::TunnelCut { cause, .. } => cause.is_denial(),
+            _ => false,
+        }
+    }
+
+    /// Why the gateway closed what was open, if it has said.
+    pub fn cause(&self) -> Option<Cause> {
+        match self {
+            Self::Cut { cause, .. } => *cause,
+            Self::TunnelCut { cause, .. } => Some(*cause),
+            _ => None,
+        }
     }
 }
 
@@ -82,6 +132,34 @@ pub struct Request {
     /// Set when the URL comes from a peer.
     reach: Option<Vec<Range>>,
     gateway: Option<String>,
+    /// Set when its host has been looked up already.
+    client: Option<reqwest::Client>,
+}
+
+/// A resource that one key sends many requests to. Its host is looked up and judged once.
+pub struct Remote {
+    url: Url,
+    client: reqwest::Client,
+    key: PrivateKey,
+}
+
+impl Remote {
+    /// Only the request's URL, authorities and confinement count.
+    pub async fn new(request: Request, key: PrivateKey) -> Result<Self, Error> {
+        Ok(Self {
+            client: request.client().await?,
+            url: request.url,
+            key,
+        })
+    }
+
+    fn request(&self, method: Method) -> Request {
+        Request {
+            method,
+            client: Some(self.client.clone()),
+            ..Request::at(self.url.clone())
+        }
+    }
 }
 
 impl Request {
@@ -95,7 +173,11 @@ impl Request {
         if !matches!(url.scheme(), "http" | "https") {
             return Err(refuse("it does not begin with http:// or https://".into()));
         }
-        Ok(Self {
+        Ok(Self::at(url))
+    }
+
+    fn at(url: Url) -> Self {
+        Self {
             method: Method::GET,
             headers: HeaderMap::new(),
             url,
@@ -103,7 +185,8 @@ impl Request {
             ca_file: None,
             reach: None,
             gateway: None,
-        })
+            client: None,
+        }
     }
 
     /// Trusts the authorities in this PEM file, beside the system's.
@@ -192,17 +275,14 @@ impl Request {
 
     /// Signs and sends it. No redirect is followed, since the signature is for this URL alone.
     pub async fn send(self, key: &PrivateKey) -> Result<Answer, Error> {
+        let client = self.client().await?;
         let Self {
             method,
             mut headers,
             url,
             body,
-            ca_file,
-            reach,
             ..
         } = self;
-        let addresses = permitted(&url, reach.as_deref()).await?;
-        let client = http_client(&url, ca_file.as_deref(), &addresses)?;
         let mut request = client.request(method.clone(), url.clone());
         headers.remove(CONTENT_LENGTH);
         headers.remove(TRANSFER_ENCODING);
@@ -227,6 +307,7 @@ impl Request {
         match request.headers(headers).send().await {
             Ok(response) => Ok(Answer {
                 url,
+                inquiry: Inquiry::new(client, &response),
                 response,
                 received: 0,
             }),
@@ -235,6 +316,14 @@ impl Request {
                 cause: root_cause(&error),
             }),
         }
+    }
+
+    async fn client(&self) -> Result<reqwest::Client, Error> {
+        if let Some(client) = &self.client {
+            return Ok(client.clone());
+        }
+        let addresses = permitted(&self.url, self.reach.as_deref()).await?;
+        Ok(http_client(&self.url, self.ca_file.as_deref(), &addresses)?)
     }
 }
 
@@ -264,6 +353,7 @@ fn http_client(
     let mut builder = reqwest::Client::builder()
         .redirect(reqwest::redirect::Policy::none())
         .no_proxy()
+        .pool_idle_timeout(KEEP_IDLE)
         .tls_built_in_root_certs(false)
         .connect_timeout(CONNECT_TIMEOUT);
     if let Some(name) = url.domain() {
@@ -273,86 +363,6 @@ fn http_client(
         builder = builder.use_preconfigured_tls(tls::client(ca_file)?);
     }
     (builder.build()).map_err(|it| SetupError::Client(root_cause(&it)))
-}
-
-/// An answer whose head has arrived.
-#[derive(Debug)]
-pub struct Answer {
-    url: String,
-    response: reqwest::Response,
-    received: u64,
-}
-
-impl Answer {
-    pub fn url(&self) -> &str {
-        &self.url
-    }
-
-    pub fn status(&self) -> StatusCode {
-        self.response.status()
-    }
-
-    pub fn headers(&self) -> &HeaderMap {
-        self.response.headers()
-    }
-
-    pub fn is_denial(&self) -> bool {
-        self.status() == StatusCode::FORBIDDEN
-    }
-
-    /// Whether the body is what was asked for, and not the text of a refusal.
-    pub fn is_served(&self) -> bool {
-        self.status().is_success() || self.status().is_redirection()
-    }
-
-    /// The status line and the headers, as they were sent.
-    pub fn head(&self) -> Vec<u8> {
-        let mut head = format!("{:?} {}\r\n", self.response.version(), self.status()).into_bytes();
-        for (name, value) in self.headers() {
-            head.extend([name.as_ref(), &b": "[..], value.as_bytes(), b"\r\n"].concat());
-        }
-        head.extend(b"\r\n");
-        head
-    }
-
-    /// The next piece of the body, or `None` once it has all arrived.
-    pub async fn piece(&mut self) -> Result<Option<Bytes>, Error> {
-        let piece = self.response.chunk().await.map_err(|_| Error::Cut {
-            url: self.url.clone(),
-            received: self.received,
-        })?;
-        self.received += piece.as_ref().map_or(0, |it| it.len() as u64);
-        Ok(piece)
-    }
-
-    /// The whole of a short body.
-    async fn start(&mut self) -> Vec<u8> {
-        let mut start = Vec::new();
-        while start.len() < SMALL
-            && let Ok(Some(piece)) = self.piece().await
-        {
-            start.extend_from_slice(&piece);
-        }
-        start
-    }
-
-    /// The error that an answer which was not served stands for, fit to show on a terminal.
-    pub async fn into_failure(mut self) -> Error {
-        let start = self.piece().await.ok().flatten().unwrap_or_default();
-        let text = match serde_json::from_slice::<Problem>(&start) {
-            Ok(problem) => problem.error,
-            Err(_) => String::from_utf8_lossy(&start).into_owned(),
-        };
-        let text = text.replace(char::is_control, " ");
-        let reason = Some(text.trim())
-            .filter(|it| !it.is_empty())
-            .unwrap_or("no reason given");
-        Error::Failed {
-            status: self.status(),
-            reason: reason.chars().take(MAX_REASON).collect(),
-            url: self.url,
-        }
-    }
 }
 
 #[cfg(test)]

@@ -114,8 +114,16 @@ fn door(routes: &Routes, route: &Route, site: &Site) -> Result<Door, String> {
         (Backend::Folder(_), Ok(reading)) => vec![reading.to_owned()],
         _ => resource.roles.keys().cloned().collect(),
     };
+    let root = format!(
+        "{}{}/",
+        routes.origin_of(route, site),
+        route.prefix.encoded()
+    );
     Ok(Door {
-        entry: named.map_err(|it| it.to_string())?,
+        entry: Entry {
+            root: resource.entry.as_ref().and_then(|_| root.parse().ok()),
+            ..named.map_err(|it| it.to_string())?
+        },
         resource: resource.name.clone(),
         path: path.to_string(),
         actions,

@@ -51,6 +51,10 @@ impl Keys {
         ssh_key::PublicKey::new(key.into(), "scaca").to_string()
     }
 
+    pub(super) fn ssh_signer(&self) -> ssh_key::PrivateKey {
+        ssh_key::private::Ed25519Keypair::from(&self.ssh).into()
+    }
+
     pub(super) fn jwks(&self) -> Value {
         json!({ "keys": [jwk(&self.jwt)] })
     }

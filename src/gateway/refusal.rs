@@ -5,11 +5,11 @@ use std::{fmt::Display, net::SocketAddr};
 use axum::response::{IntoResponse, Response};
 use http::{
     HeaderValue, StatusCode,
-    header::{ALLOW, WWW_AUTHENTICATE},
+    header::{ALLOW, UPGRADE, WWW_AUTHENTICATE},
 };
 
 use super::isolation::{self, Isolation};
-use crate::api::{decision::Cause, signature};
+use crate::api::{decision::Cause, signature, tunnel};
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Refusal {
@@ -38,6 +38,12 @@ pub(super) enum Refusal {
     Ended(Cause),
     #[error("{1} is no web page; open it with: scaca {0} {1}")]
     Tunnel(&'static str, String),
+    #[error(r#"the body must be {{"public_key": "ssh-ed25519 ..."}}"#)]
+    SshKey,
+    #[error(
+        "the SSH server behind {0:?} has another host key than the one that was pinned; the gateway's log says how to accept it"
+    )]
+    HostKey(String),
     #[error(
         "a front end cannot cut an upgraded connection at the hang-up, so none is allowed here"
     )]
@@ -98,13 +104,13 @@ impl Refusal {
             Self::Denied | Self::Ended(_) | Self::OtherSite | Self::NoUpgrade => {
                 StatusCode::FORBIDDEN
             }
-            Self::Tunnel(..) => StatusCode::BAD_REQUEST,
+            Self::Tunnel(..) | Self::SshKey => StatusCode::BAD_REQUEST,
             Self::TooMany(_) => StatusCode::TOO_MANY_REQUESTS,
             Self::NotFound => StatusCode::NOT_FOUND,
             Self::ReadOnly => StatusCode::METHOD_NOT_ALLOWED,
             Self::TooLong(_) => StatusCode::PAYLOAD_TOO_LARGE,
             Self::Fault => StatusCode::INTERNAL_SERVER_ERROR,
-            Self::Upstream(_) => StatusCode::BAD_GATEWAY,
+            Self::Upstream(_) | Self::HostKey(_) => StatusCode::BAD_GATEWAY,
             Self::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
         }
     }
@@ -117,6 +123,8 @@ impl IntoResponse for Refusal {
         Isolation::Sandbox(isolation::NO_SCRIPTS).apply(headers);
         if self.status() == StatusCode::UNAUTHORIZED {
             headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static("Signature"));
+        } else if matches!(self, Self::Tunnel(..)) {
+            headers.insert(UPGRADE, HeaderValue::from_static(tunnel::PROTOCOL));
         } else if matches!(self, Self::ReadOnly) {
             headers.insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
         }

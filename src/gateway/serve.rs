@@ -92,6 +92,7 @@ async fn serve(
     // The start is read before the path is looked up, so that its faults reveal no resource.
     let upload = Upload::begin(body, who.body, guard.max_upload).await?;
     let route = site.find(&path)?;
+    check_within(site, request, route)?;
     let upgrade = match &route.backend {
         Backend::FrontEnd => return Err(Refusal::Denied),
         Backend::Folder(_) => None,
@@ -138,6 +139,17 @@ async fn serve(
     Ok(response)
 }
 
+/// A requester who signs for other programs cannot know which resources lie inside the one she named.
+fn check_within(site: &Site, request: &Parts, route: &Route) -> Result<(), Refusal> {
+    for root in request.headers.get_all(tunnel::WITHIN) {
+        let root = NormalPath::resolve(root.to_str().unwrap_or_default())?;
+        if site.find(&root)?.name() != route.name() {
+            return Err(Refusal::Denied);
+        }
+    }
+    Ok(())
+}
+
 impl Serving<'_> {
     async fn by_backend(&self, mut upload: Upload) -> Result<Response, Refusal> {
         let (route, grant, name) = (self.route, self.grant, self.route.name());
@@ -180,6 +192,7 @@ impl Serving<'_> {
         let mut reach = Reach::new(site, &origin, mount);
         reach.follow(request, path, &mut headers)?;
         for it in &reach.touches {
+            check_within(site, request, it.route)?;
             guard
                 .decide(asker, None, (it.route, &it.path, it.action))
                 .await?;

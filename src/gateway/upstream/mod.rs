@@ -21,8 +21,8 @@ use hyper_util::rt::TokioIo;
 use percent_encoding::percent_decode_str;
 use url::{Position, Url};
 
-pub(super) use self::mapping::Mount;
-use self::{client::Client, mapping::Mapping, websocket::WebSocket};
+pub(super) use self::mapping::{Mapping, Mount};
+use self::{client::Client, websocket::WebSocket};
 use super::{
     cookie, grant::Grant, headers, path::NormalPath, refusal::Refusal, splice, upload::Upload,
 };
@@ -32,8 +32,8 @@ use crate::{
 };
 
 /// The longest WebDAV answer whose links are mapped.
-const MAX_MULTI_STATUS: usize = 32 << 20;
-const TO_WEBSOCKET: [(http::HeaderName, HeaderValue); 2] = [
+pub(super) const MAX_MULTI_STATUS: usize = 32 << 20;
+pub(super) const TO_WEBSOCKET: [(http::HeaderName, HeaderValue); 2] = [
     (CONNECTION, HeaderValue::from_static("upgrade")),
     (UPGRADE, HeaderValue::from_static(headers::WEBSOCKET)),
 ];

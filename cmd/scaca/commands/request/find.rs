@@ -3,7 +3,7 @@
 use std::{io::Write, ops::ControlFlow};
 
 use scaca::{
-    api::directory::ServiceName,
+    api::directory::{ServiceName, ServiceUrl},
     directory::client::{self, Finder, Found, News, Source},
     gateway::client::{self as gateway, Request},
     model::PrivateKey,
@@ -82,6 +82,27 @@ pub async fn scopes(finder: &Finder, shell: &Shell) -> Result {
 
 /// A request for the one service of that name, or `None` if none is open to the user.
 pub async fn named(finder: &Finder, name: &str) -> Result<Option<Request>> {
+    let Some(found) = service(finder, name).await? else {
+        return Ok(None);
+    };
+    if let Some(command) = found.entry.url.command() {
+        let hint = format!("open it with: scaca {command} {name}");
+        return Err(Error::new(format!("{name} is a tunnel, not a web address")).hint(hint));
+    }
+    let mut request = at_gateway(finder, name, &found.entry.url)?;
+    request.listed_by(found.gateway.as_str());
+    Ok(Some(request))
+}
+
+/// A request for a URL that a directory has listed under `name`.
+pub fn at_gateway(finder: &Finder, name: &str, url: &ServiceUrl) -> Result<Request> {
+    let other = || Error::new(format!("{name} is at {url}, which is not a web address"));
+    let hint = "open it with a program that speaks its protocol";
+    from_peer(finder, url.web().ok_or_else(|| other().hint(hint))?)
+}
+
+/// The one service of that name. If none is open to the user, she has been told so.
+pub async fn service(finder: &Finder, name: &str) -> Result<Option<Found>> {
     let (all, failure) = services(finder).await?;
     let goes_by = |it: &&Found| it.entry.name.as_str() == name || it.full_name() == name;
     let fitting: Vec<&Found> = all.iter().filter(goes_by).collect();
@@ -98,14 +119,7 @@ pub async fn named(finder: &Finder, name: &str) -> Result<Option<Request>> {
             );
             Ok(None)
         }
-        ([one], _) => {
-            let url = &one.entry.url;
-            let other = || Error::new(format!("{name} is at {url}, which is not a web address"));
-            let hint = "open it with a program that speaks its protocol";
-            let mut request = from_peer(finder, url.web().ok_or_else(|| other().hint(hint))?)?;
-            request.listed_by(one.gateway.as_str());
-            Ok(Some(request))
-        }
+        ([one], _) => Ok(Some((*one).clone())),
         ([a, b, ..], _) => {
             let (a, b) = (a.full_name(), b.full_name());
             Err(Error::new(format!("{name} could be {a} or {b}")).hint("give the whole name"))

@@ -1,6 +1,6 @@
 //! `scaca request`.
 
-mod find;
+pub(super) mod find;
 
 use std::{
     collections::BTreeMap,

@@ -1,0 +1,141 @@
+//! What `connect` and `ssh` share: finding the resource, and telling how a connection ended.
+
+use std::{ffi::OsString, path::PathBuf};
+
+use scaca::{
+    api::{decision::Cause, directory::ServiceUrl},
+    directory::client::Finder,
+    gateway::client::{self, Remote, Request},
+    home::Home,
+    model::Name,
+};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    commands::request::find,
+    outcome::{Error, Exit, Result},
+    shell::{Shell, note},
+};
+
+#[derive(clap::Args)]
+pub struct Target {
+    /// The resource's name from `scaca request --list`, or its URL on a gateway
+    #[arg(value_name = "NAME|URL")]
+    pub name: String,
+    /// Sign with this key of the home
+    #[arg(long = "as", value_name = "NAME")]
+    signer: Option<Name>,
+    /// Also trust the authorities in this PEM file [default: user.ca_file]
+    #[arg(long, value_name = "FILE")]
+    cacert: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Web,
+    Tcp,
+    Ssh,
+    /// A bare URL does not say.
+    Unknown,
+}
+
+/// Why a connection was refused or did not run to its end.
+#[derive(Serialize, Deserialize)]
+pub struct Failure {
+    denied: bool,
+    cause: Option<Cause>,
+    message: String,
+}
+
+impl Target {
+    /// Nothing if no such resource is open to the user, who has then been told.
+    pub async fn find(&self, shell: &Shell) -> Result<Option<(Remote, Kind)>> {
+        let (home, name) = (Home::open(shell.home_dir()?)?, &self.name);
+        let key = match &self.signer {
+            Some(name) => home.key(name)?,
+            None => home.user_key()?,
+        };
+        let configured = home.config()?.user()?.and_then(|user| user.ca_file);
+        let ca_file = self.cacert.clone().or(configured);
+        let (mut request, kind) = if find::is_name(name) {
+            let place = format!("{name:?} is not a URL, nor can it be looked up");
+            let finder = Finder::new(&home, key.clone(), ca_file.clone());
+            let finder = finder.map_err(|it| Error::new(it).at(place))?;
+            let Some(found) = find::service(&finder, name).await? else {
+                return Ok(None);
+            };
+            let url = found.entry.root.as_ref().unwrap_or(&found.entry.url);
+            (
+                find::at_gateway(&finder, name, url)?,
+                Kind::of(url).unwrap_or(Kind::Web),
+            )
+        } else {
+            let listed = name.parse::<ServiceUrl>().ok();
+            let url = listed.as_ref().and_then(ServiceUrl::web).unwrap_or(name);
+            let kind = listed.as_ref().and_then(Kind::of);
+            (Request::new(url)?, kind.unwrap_or(Kind::Unknown))
+        };
+        ca_file.iter().for_each(|it| request.trust(it));
+        Ok(Some((Remote::new(request, key).await?, kind)))
+    }
+
+    /// The same on the command line of another `scaca`.
+    pub fn words(&self) -> Vec<OsString> {
+        let mut words = Vec::new();
+        if let Some(name) = &self.signer {
+            words.push(format!("--as={name}").into());
+        }
+        if let Some(file) = &self.cacert {
+            words.extend(["--cacert".into(), file.into()]);
+        }
+        words.push(self.name.clone().into());
+        words
+    }
+}
+
+impl Kind {
+    fn of(url: &ServiceUrl) -> Option<Self> {
+        let command = url.command()?;
+        Some(if command == "ssh" {
+            Self::Ssh
+        } else {
+            Self::Tcp
+        })
+    }
+}
+
+impl From<&client::Error> for Failure {
+    fn from(error: &client::Error) -> Self {
+        Self {
+            denied: error.is_denial() || error.cause().is_some_and(Cause::is_denial),
+            cause: error.cause(),
+            message: error.to_string(),
+        }
+    }
+}
+
+impl Failure {
+    /// One line on standard error, since standard output is the connection's or the command's.
+    pub fn tell(&self, json: bool) {
+        match serde_json::to_string(self) {
+            Ok(line) if json => note(line),
+            _ if self.denied && self.cause.is_none() => {
+                note(format_args!("denied: {}", self.message))
+            }
+            _ => note(&self.message),
+        }
+    }
+
+    /// The end of a right is an answer, and anything else an error.
+    pub fn conclude(self, shell: &Shell) -> Result {
+        if !self.denied && !shell.json {
+            return Err(Error::new(self.message));
+        }
+        self.tell(shell.json);
+        Ok(if self.denied {
+            Exit::No
+        } else {
+            Exit::Status(2)
+        })
+    }
+}
