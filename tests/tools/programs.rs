@@ -1,1 +1,154 @@
+//! Unmodified programs through `scaca connect --listen`. Each works in the call, dies at the hang-up,
+//! and is refused after it.
 
+#[path = "../support/postgres.rs"]
+mod postgres;
+
+use std::{env, fs, io::Write, net::TcpStream, path::Path, process::Command};
+
+use assert_cmd::assert::Assert;
+use predicates::str::contains;
+use tempfile::TempDir;
+
+use self::postgres::Postgres;
+use crate::{
+    connect::{HUNG_UP, offer},
+    listen::{application, listen},
+    support::{PATIENCE, Process, eventually, free_address, lab::Lab},
+};
+
+/// By its whole path, which sshd insists on.
+pub fn program(name: &str) -> Command {
+    let path = env::var_os("PATH").unwrap();
+    let folders = env::split_paths(&path).chain(["/usr/sbin".into()]);
+    let found = folders.map(|it| it.join(name)).find(|it| it.is_file());
+    let mut command = Command::new(found.unwrap_or_else(|| panic!("{name} is not installed")));
+    command.env("no_proxy", "127.0.0.1,localhost");
+    command
+}
+
+/// The output of a command that must succeed.
+pub fn run(command: &mut Command) -> String {
+    let run = command.output().unwrap();
+    assert!(run.status.success(), "{command:?}: {run:?}");
+    String::from_utf8(run.stdout).unwrap()
+}
+
+fn with(name: &str, args: &[&str]) -> Command {
+    let mut command = program(name);
+    command.args(args);
+    command
+}
+
+fn outcome(command: Command) -> Assert {
+    assert_cmd::Command::from_std(command).timeout(PATIENCE).assert()
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn psql_holds_a_transaction_open_and_the_hang_up_rolls_it_back() {
+    let (lab, database) = (Lab::up(), Postgres::start());
+    database.sql("CREATE TABLE notes (note text)");
+    let there = url::Url::parse(&database.url()).unwrap();
+    offer(&lab, "db", &format!("tcp = '127.0.0.1:{}'", there.port().unwrap()));
+    let call = lab.call("bob", "alice");
+    let script = "exec psql -XAt -h $SCACA_HOST -p $SCACA_PORT -U scaca postgres";
+    let connect = ["connect", "db", "--listen", "0", "--", "sh", "-c", script];
+    let mut psql = lab.start("bob", &connect);
+    let mut input = psql.child.stdin.take().unwrap();
+    let statements = "INSERT INTO notes VALUES ('kept'); BEGIN; INSERT INTO notes VALUES ('lost');";
+    writeln!(input, "{statements} SELECT count(*) || ' notes' FROM notes;").unwrap();
+    psql.wait_for("2 notes");
+    let open = || database.sql("SELECT count(*) FROM pg_stat_activity WHERE state = 'idle in transaction'");
+    eventually("the transaction", || (open() == "1").then_some(()));
+
+    call.hang_up();
+    psql.wait_for(HUNG_UP);
+    eventually("the rollback", || (open() == "0").then_some(()));
+    writeln!(input, "COMMIT;").unwrap();
+    drop(input);
+    assert_eq!(psql.wait().code(), Some(2), "{}", psql.log());
+    assert_eq!(database.sql("SELECT note FROM notes"), "kept");
+    lab.scaca("bob", &connect).assert().code(1).stderr(contains("denied"));
+}
+
+const PRINT_JOB: &str = "{
+    OPERATION Print-Job
+    GROUP operation-attributes-tag
+    ATTR charset attributes-charset utf-8
+    ATTR language attributes-natural-language en
+    ATTR uri printer-uri $uri
+    ATTR mimeMediaType document-format text/plain
+    FILE $filename
+    STATUS successful-ok
+}";
+
+/// What a printer's spool holds.
+fn jobs(spool: &Path) -> Vec<String> {
+    let files = fs::read_dir(spool).unwrap().flatten();
+    files.filter_map(|it| fs::read_to_string(it.path()).ok()).collect()
+}
+
+#[test]
+#[ignore = "needs ipptool, ippeveprinter and dbus-daemon"]
+fn ipptool_prints_and_a_job_that_is_cut_is_not_printed() {
+    PRINTER
+}
+
+#[test]
+#[ignore = "needs curl"]
+fn curl_sends_any_kind_of_body_and_is_cut_off() {
+    let (lab, (base, _), dir) = (Lab::up(), application(), TempDir::new().unwrap());
+    offer(&lab, "app", &format!("upstream = '{base}'"));
+    let call = lab.call("bob", "alice");
+    let (mut port, address) = listen(&lab, "app");
+    let curl = |path: &str, args: &[&str]| {
+        with("curl", &[&["-qfsS", &format!("http://{address}{path}")], args].concat())
+    };
+    let (body, file) = ("0123456789".repeat(300_000), dir.path().join("body"));
+    fs::write(&file, &body).unwrap();
+    let data = format!("@{}", file.display());
+    for (header, shown) in [
+        ("Transfer-Encoding: chunked", "\"content-length\": \"3000000\""),
+        ("Content-Encoding: gzip", "\"content-encoding\": \"gzip\""),
+        ("Expect: 100-continue", "HTTP/1.1 100 Continue"),
+        ("Authorization: Basic YTpi", "\"authorization\": \"Basic YTpi\""),
+    ] {
+        let args = ["-i", "--expect100-timeout", "80", "--data-binary", &data, "-H", header];
+        let answer = run(&mut curl("/in", &args));
+        assert!(answer.contains(shown) && answer.ends_with(&body), "{header}");
+    }
+    assert!(run(&mut curl("/go?to=/there", &["-L"])).starts_with("GET /there\n"));
+
+    let mut streams = ["--http1.1", "--http1.0"].map(|it| Process::start(curl("/events", &["-N", it])));
+    streams.iter_mut().for_each(|it| drop(it.wait_for("first event")));
+    call.hang_up();
+    assert!(streams.iter_mut().all(|it| !it.wait().success()));
+    port.wait_for(HUNG_UP);
+    outcome(curl("/in", &[])).code(22).stderr(contains("403"));
+    port.wait_for("denied");
+}
+
+#[test]
+#[ignore = "needs wget"]
+fn wget_copies_a_whole_folder_and_is_cut_off() {
+    let (lab, (base, _), dir) = (Lab::up(), application(), TempDir::new().unwrap());
+    offer(&lab, "app", &format!("upstream = '{base}'"));
+    let folder = lab.home("a").join("documents/plans/next year");
+    fs::create_dir_all(&folder).unwrap();
+    fs::write(folder.join("a:b.txt"), "grow").unwrap();
+    let call = lab.call("bob", "alice");
+    let ((_files, files), (mut port, app)) = (listen(&lab, "documents"), listen(&lab, "app"));
+    let copy = || with("wget", &["-nv", "-r", "-nH", "-P", dir.path().to_str().unwrap(), &files]);
+    outcome(copy()).success();
+    let read = |path| fs::read_to_string(dir.path().join(path)).unwrap();
+    assert!(read("salary.txt").contains("salaries"));
+    assert_eq!(read("plans/next year/a:b.txt"), "grow");
+
+    let mut stream = Process::start(with("wget", &["-nv", "-O-", &format!("{app}/events")]));
+    stream.wait_for("first event");
+    call.hang_up();
+    assert!(!stream.wait().success());
+    port.wait_for(HUNG_UP);
+    outcome(copy()).code(8).stderr(contains("403"));
+}
