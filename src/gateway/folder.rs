@@ -1,66 +1,53 @@
-//! Serves the files of a folder. Each is opened through a handle on the folder, which no path and
-//! no symbolic link can leave.
+//! Serves the files of a folder, and takes uploads to it. Each file is opened through a handle on
+//! the folder, which no path and no symbolic link can leave.
+
+mod file;
+mod media;
+mod put;
 
 use std::{
-    io::{self, ErrorKind, Read, Seek, SeekFrom},
+    io::{self, ErrorKind},
     path::{Path, PathBuf},
     sync::Arc,
 };
 
-use axum::{
-    body::Body,
-    response::{IntoResponse, Response},
-};
-use cap_std::{
-    ambient_authority,
-    fs::{Dir, MetadataExt},
-};
-use http::{
-    HeaderMap, Method, StatusCode,
-    header::{ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, ETAG},
-    request::Parts,
-};
-use tokio::io::AsyncReadExt;
-use tokio_util::io::ReaderStream;
+use axum::response::{IntoResponse, Response};
+use cap_std::{ambient_authority, fs::Dir};
+use http::{Method, request::Parts};
 
+use self::put::{DRAFT, Target};
 use super::{
-    grant::SMALL,
+    isolation::OwnPage,
     page,
     path::{self, NormalPath},
-    range::Wanted,
     refusal::Refusal,
+    upload::Upload,
 };
 
+const INDEX: &str = "index.html";
 const MAX_LISTED: usize = 100_000;
 /// The folders of a home that hold secrets.
 const SECRET: [&str; 2] = ["keys", "tokens"];
 
-pub(super) struct Folder(Arc<Path>);
+pub(super) struct Folder {
+    root: Arc<Path>,
+    overwrites: bool,
+}
 
 /// Where a request leads.
 pub(super) struct Place<'a> {
     pub path: &'a NormalPath,
     /// The part of it that stands for the folder.
     pub prefix: &'a NormalPath,
+    /// Whether the folder takes uploads. A PUT must have been permitted as a write.
+    pub writable: bool,
+    /// Whether even a listing will be shown without scripts, and so can offer no upload button.
+    pub sandbox: bool,
 }
 
 enum Found {
-    /// Names, with a slash after those of folders.
     Folder(Dir, PathBuf),
-    File(File),
-}
-
-struct File {
-    length: u64,
-    tag: String,
-    wanted: Wanted,
-    content: Content,
-}
-
-enum Content {
-    Read(Vec<u8>),
-    /// Stands at the first byte to send.
-    Open(std::fs::File),
+    File(Response),
 }
 
 impl Folder {
@@ -80,12 +67,20 @@ impl Folder {
                 "{root} holds the home's secrets; serve a folder of its own"
             ));
         }
-        Ok(Self(root.into()))
+        Ok(Self {
+            root: root.into(),
+            overwrites: false,
+        })
+    }
+
+    /// Lets an upload replace a file.
+    pub fn overwriting(self, overwrites: bool) -> Self {
+        Self { overwrites, ..self }
     }
 
     /// The files at its top that are not hidden, unless more than `most` things are there.
     pub fn top_files(&self, most: usize) -> Option<impl Iterator<Item = String>> {
-        let folder = Dir::open_ambient_dir(&self.0, ambient_authority()).ok()?;
+        let folder = Dir::open_ambient_dir(&self.root, ambient_authority()).ok()?;
         if folder.entries().ok()?.nth(most).is_some() {
             return None;
         }
@@ -93,17 +88,34 @@ impl Folder {
         Some(names.filter(|it| !it.starts_with('.') && !it.ends_with('/')))
     }
 
-    pub async fn serve(&self, request: &Parts, place: &Place<'_>) -> Result<Response, Refusal> {
-        if ![Method::GET, Method::HEAD].contains(&request.method) {
-            return Err(Refusal::ReadOnly);
+    /// `upload` must already be held to its limit.
+    pub async fn serve(
+        &self,
+        request: &Parts,
+        place: &Place<'_>,
+        upload: Upload,
+    ) -> Result<Response, Refusal> {
+        let inside = place.path.after(place.prefix).without_encoded_slash()?;
+        match request.method {
+            Method::GET | Method::HEAD => self.read(request, place, &inside).await,
+            Method::PUT if place.writable => {
+                let target = Target::find(&self.root, &inside, &request.headers, self.overwrites)?;
+                target.take(upload).await
+            }
+            _ if place.writable => Err(Refusal::OnlyPut),
+            _ => Err(Refusal::ReadOnly),
         }
+    }
+
+    async fn read(
+        &self,
+        request: &Parts,
+        place: &Place<'_>,
+        inside: &NormalPath,
+    ) -> Result<Response, Refusal> {
         // Opening a file and reading a small one take less time than waking a thread to do it.
-        let answer = match find(
-            &self.0,
-            &place.path.after(place.prefix).without_encoded_slash()?,
-            &request.headers,
-        ) {
-            Ok(Found::File(file)) => return file.respond(place.path),
+        let answer = match find(&self.root, inside, request) {
+            Ok(Found::File(file)) => return Ok(file),
             Ok(Found::Folder(root, path)) => {
                 let names = tokio::task::spawn_blocking(move || list(&root, &path)).await;
                 names.unwrap_or_else(|cause| Err(cause.into()))
@@ -111,7 +123,7 @@ impl Folder {
             Err(error) => Err(error),
         };
         match answer {
-            Ok(names) => Ok(listing(&names, place.path, &request.headers)),
+            Ok(names) => Ok(listing(&names, place, request)),
             Err(error) if is_absence(&error) => Err(Refusal::NotFound),
             Err(error) => Err(Refusal::fault(
                 &format!("read {}", place.path.encoded()),
@@ -121,103 +133,29 @@ impl Folder {
     }
 }
 
-impl File {
-    fn open(folder: &Dir, path: &Path, headers: &HeaderMap) -> io::Result<Self> {
-        let file = folder.open(path)?;
-        let metadata = file.metadata()?;
-        let length = metadata.len();
-        let tag = format!(
-            "\"{:x}-{:x}-{length:x}\"",
-            metadata.mtime(),
-            metadata.mtime_nsec()
-        );
-        let wanted = Wanted::of(headers, length, &tag);
-        let (mut file, count) = (file.into_std(), count(&wanted, length));
-        if let Wanted::Part(range) = &wanted {
-            file.seek(SeekFrom::Start(range.start))?;
-        }
-        let content = if count <= SMALL as u64 {
-            let mut bytes = vec![0; count as usize];
-            file.read_exact(&mut bytes)?;
-            Content::Read(bytes)
-        } else {
-            Content::Open(file)
-        };
-        Ok(Self {
-            length,
-            tag,
-            wanted,
-            content,
-        })
-    }
-
-    fn respond(self, path: &NormalPath) -> Result<Response, Refusal> {
-        let (length, count) = (self.length, count(&self.wanted, self.length));
-        let name = path.segments().last().map_or("", String::as_str);
-        let kind = mime_guess::from_path(name).first_or_octet_stream();
-        let charset = if kind == "text/plain" {
-            "; charset=utf-8"
-        } else {
-            ""
-        };
-        let response = Response::builder()
-            .header(CONTENT_TYPE, format!("{kind}{charset}"))
-            .header(CONTENT_LENGTH, count)
-            .header(ACCEPT_RANGES, "bytes")
-            .header(ETAG, self.tag);
-        let response = match self.wanted {
-            Wanted::Whole => response,
-            Wanted::Part(range) => response.status(StatusCode::PARTIAL_CONTENT).header(
-                CONTENT_RANGE,
-                format!("bytes {}-{}/{length}", range.start, range.end - 1),
-            ),
-            Wanted::PastTheEnd => response
-                .status(StatusCode::RANGE_NOT_SATISFIABLE)
-                .header(CONTENT_RANGE, format!("bytes */{length}")),
-        };
-        let body = match self.content {
-            Content::Read(bytes) => bytes.into(),
-            Content::Open(file) => {
-                let file = tokio::fs::File::from_std(file).take(count);
-                Body::from_stream(ReaderStream::with_capacity(file, SMALL))
-            }
-        };
-        response
-            .body(body)
-            .map_err(|cause| Refusal::fault("answer with a file", cause))
-    }
-}
-
-fn count(wanted: &Wanted, length: u64) -> u64 {
-    match wanted {
-        Wanted::Whole => length,
-        Wanted::Part(range) => range.end - range.start,
-        Wanted::PastTheEnd => 0,
-    }
-}
-
-fn find(root: &Path, inside: &NormalPath, headers: &HeaderMap) -> io::Result<Found> {
+fn find(root: &Path, inside: &NormalPath, request: &Parts) -> io::Result<Found> {
     // Opened each time, so that a folder that is replaced is followed.
     let folder = Dir::open_ambient_dir(root, ambient_authority())?;
     let mut path = PathBuf::from(".");
     path.extend(inside.segments());
+    let is_draft = (inside.segments().last()).is_some_and(|it| it.starts_with(DRAFT));
     // Looked at before it is opened, since opening a pipe would wait for ever.
     let metadata = folder.metadata(&path)?;
     if metadata.is_dir() {
         Ok(Found::Folder(folder, path))
-    } else if metadata.is_file() && !inside.has_closing_slash() {
-        File::open(&folder, &path, headers).map(Found::File)
+    } else if metadata.is_file() && !inside.has_closing_slash() && !is_draft {
+        file::answer(&folder, &path, &request.headers).map(Found::File)
     } else {
         Err(ErrorKind::NotFound.into())
     }
 }
 
-/// Only what could be fetched is listed.
+/// Only what could be fetched is listed, with a slash after the name of a folder.
 fn list(folder: &Dir, path: &Path) -> io::Result<Vec<String>> {
     let mut names = Vec::new();
     for entry in folder.read_dir(path)?.take(MAX_LISTED) {
         let name = entry?.file_name().into_string().ok();
-        let Some(name) = name.filter(|it| path::is_nameable(it)) else {
+        let Some(name) = name.filter(|it| path::is_nameable(it) && !it.starts_with(DRAFT)) else {
             continue;
         };
         match folder.metadata(path.join(&name)) {
@@ -231,17 +169,29 @@ fn list(folder: &Dir, path: &Path) -> io::Result<Vec<String>> {
 }
 
 /// A page for a browser, and one name a line for anything else.
-fn listing(names: &[String], path: &NormalPath, headers: &HeaderMap) -> Response {
-    if !page::is_wanted(headers) {
+fn listing(names: &[String], place: &Place<'_>, request: &Parts) -> Response {
+    if !page::is_wanted(&request.headers) {
         return names
             .iter()
             .flat_map(|it| [it, "\n"])
             .collect::<String>()
             .into_response();
     }
-    let base = path.encoded();
-    let link = |name: &str| format!("{base}/{}", path::encode(name.trim_end_matches('/')));
-    page::listing(&path.to_string(), names.iter().map(|it| (it, link(it))))
+    let base = format!("{}/", place.path.encoded());
+    // By a redirect, so that the page is judged under its own path. No upload may take the
+    // listing's place.
+    if !place.writable && request.uri.query() != Some("list") && names.iter().any(|it| it == INDEX)
+    {
+        return page::go_to(&format!("{base}{INDEX}"));
+    }
+    let link = |name: &str| format!("{base}{}", path::encode(name.trim_end_matches('/')));
+    let uploads = Some(&*base).filter(|_| place.writable && !place.sandbox);
+    let links = names.iter().map(|it| (it, link(it)));
+    let mut page = page::listing(&place.path.to_string(), links, uploads);
+    if uploads.is_some() {
+        page.extensions_mut().insert(OwnPage);
+    }
+    page
 }
 
 /// A link that leaves the folder, or leads in a circle, is as good as no file.

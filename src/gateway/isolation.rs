@@ -2,11 +2,17 @@
 
 use http::{HeaderMap, HeaderValue, header::CONTENT_SECURITY_POLICY};
 
+use super::{route::Route, routes::Site};
+
 /// Neither sandbox has `allow-same-origin`, so shared content cannot act as the gateway.
 pub(super) const NO_SCRIPTS: HeaderValue = HeaderValue::from_static("sandbox allow-downloads");
 pub(super) const OWN_SCRIPTS: HeaderValue = HeaderValue::from_static(
     "sandbox allow-downloads allow-forms allow-modals allow-popups allow-scripts",
 );
+
+/// Marks an answer that the gateway wrote itself, and that has its own policy.
+#[derive(Clone)]
+pub(super) struct OwnPage;
 
 pub(super) enum Isolation {
     /// By this content security policy.
@@ -18,6 +24,27 @@ pub(super) enum Isolation {
 }
 
 impl Isolation {
+    /// For the files of a folder, reached at `origin`. A page keeps that origin, so that its styles
+    /// and pictures are fetched with the reader's cookie. But it runs no script, sends no form, and
+    /// loads nothing from outside the folder.
+    pub fn of_files(site: &Site, route: &Route, origin: &str) -> Self {
+        // A policy can name what lies below a path, but cannot leave out a part of that.
+        let prefix = &route.lenient_prefix;
+        let mut below = (site.routes()).filter(|it| it.lenient_prefix.starts_with(prefix));
+        let holds_our_pages = prefix.is_empty() && site.origin.host.is_none();
+        if holds_our_pages || below.any(|it| it.name() != route.name()) {
+            return Self::Sandbox(NO_SCRIPTS);
+        }
+        let own = format!("{origin}{}/", route.prefix.encoded());
+        let own = own.replace(';', "%3B").replace(',', "%2C");
+        let policy = format!(
+            "sandbox allow-downloads allow-popups allow-same-origin; default-src 'none'; \
+             style-src {own} 'unsafe-inline'; img-src {own} data:; media-src {own} data:; \
+             font-src {own} data:; frame-src {own}; form-action 'none'; frame-ancestors 'self'"
+        );
+        Self::Sandbox(policy.try_into().unwrap_or(NO_SCRIPTS))
+    }
+
     pub fn apply(self, headers: &mut HeaderMap) {
         let mut set =
             |name: &'static str, value| headers.insert(name, HeaderValue::from_static(value));

@@ -22,12 +22,14 @@ pub(super) const HOME: &str = "/.scaca/";
 const OWN_FORMS: &str = "form-action 'self'; ";
 const STYLE: &str = include_str!("page.css");
 pub(super) const SCRIPT: &str = include_str!("page.js");
+const UPLOAD: &str = include_str!("folder/upload.js");
 
 /// By their hashes, since `'self'` would also allow a script from a shared folder.
 static POLICY: LazyLock<String> = LazyLock::new(|| {
-    let [style, script] = [STYLE, SCRIPT].map(|it| STANDARD.encode(Sha256::digest(it)));
+    let [style, script, upload] =
+        [STYLE, SCRIPT, UPLOAD].map(|it| STANDARD.encode(Sha256::digest(it)));
     format!(
-        "default-src 'none'; style-src 'sha256-{style}'; script-src 'sha256-{script}'; \
+        "default-src 'none'; style-src 'sha256-{style}'; script-src 'sha256-{script}' 'sha256-{upload}'; \
          connect-src 'self'; {OWN_FORMS}base-uri 'none'; frame-ancestors 'none'"
     )
 });
@@ -101,10 +103,11 @@ pub(super) fn invitation(invitation: &Invitation) -> Response {
     notice("Your guest's link", content)
 }
 
-/// A folder, from each name and its link.
+/// A folder, from each name and its link. `uploads` is its own link, if files can be sent there.
 pub(super) fn listing<'a>(
     path: &str,
     names: impl Iterator<Item = (&'a String, String)>,
+    uploads: Option<&str>,
 ) -> Response {
     let content = html! {
         main {
@@ -112,6 +115,11 @@ pub(super) fn listing<'a>(
             section {
                 h1 { (path) }
                 ul { @for (name, link) in names { li { a href=(link) { (name) } } } }
+                @if let Some(folder) = uploads {
+                    label.more { b { "Upload files" } input type="file" multiple data-folder=(folder); }
+                    output {}
+                    script { (PreEscaped(UPLOAD)) }
+                }
             }
         }
     };

@@ -48,6 +48,12 @@ pub(super) enum Refusal {
     NotFound,
     #[error("a folder can only be read, by GET or HEAD")]
     ReadOnly,
+    #[error("this folder can be read, and takes uploads by PUT, but nothing else")]
+    OnlyPut,
+    #[error("the upload is refused: {1}")]
+    Upload(StatusCode, &'static str),
+    #[error("the file is not as the request's If- header expects; fetch it anew")]
+    OtherVersion,
     #[error("the body is longer than max_upload, which is {0} bytes")]
     TooLong(u64),
     #[error("the gateway failed; its log says why")]
@@ -101,7 +107,9 @@ impl Refusal {
             Self::Tunnel(..) => StatusCode::BAD_REQUEST,
             Self::TooMany(_) => StatusCode::TOO_MANY_REQUESTS,
             Self::NotFound => StatusCode::NOT_FOUND,
-            Self::ReadOnly => StatusCode::METHOD_NOT_ALLOWED,
+            Self::ReadOnly | Self::OnlyPut => StatusCode::METHOD_NOT_ALLOWED,
+            Self::Upload(status, _) => *status,
+            Self::OtherVersion => StatusCode::PRECONDITION_FAILED,
             Self::TooLong(_) => StatusCode::PAYLOAD_TOO_LARGE,
             Self::Fault => StatusCode::INTERNAL_SERVER_ERROR,
             Self::Upstream(_) => StatusCode::BAD_GATEWAY,
@@ -119,6 +127,8 @@ impl IntoResponse for Refusal {
             headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static("Signature"));
         } else if matches!(self, Self::ReadOnly) {
             headers.insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
+        } else if matches!(self, Self::OnlyPut) {
+            headers.insert(ALLOW, HeaderValue::from_static("GET, HEAD, PUT"));
         }
         response
     }

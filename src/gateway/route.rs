@@ -85,11 +85,19 @@ impl Route {
             .map_or(default, String::as_str))
     }
 
-    /// Whether its pages must be kept from the origin that they are served on.
+    /// Whether its pages must be kept from the origin that they are served on. An uploaded script
+    /// would act as whoever opened it.
     pub fn is_sandboxed(&self) -> bool {
         self.resource
             .sandbox
-            .unwrap_or(self.resource.host.is_none())
+            .unwrap_or(self.resource.host.is_none() || self.takes_uploads())
+    }
+
+    /// Whether it is a folder to which those with its `write` role, and no others, can PUT.
+    pub fn takes_uploads(&self) -> bool {
+        matches!(self.backend, Backend::Folder(_))
+            && self.resource.roles.contains_key(WRITE)
+            && self.action(&Method::PUT).is_ok_and(|it| it == WRITE)
     }
 
     pub fn upstream(&self) -> Option<&Upstream> {
@@ -115,7 +123,9 @@ impl Backend {
         } = resource;
         Ok(match (folder, upstream, tcp, ssh) {
             (None, None, None, None) => Self::FrontEnd,
-            (Some(it), None, None, None) => Self::Folder(Folder::new(home, it)?),
+            (Some(it), None, None, None) => {
+                Self::Folder(Folder::new(home, it)?.overwriting(resource.overwrite == Some(true)))
+            }
             (None, Some(it), None, None) => Self::Upstream(Upstream::new(it, ca_file)?.into()),
             (None, None, Some(it), None) => Self::Tcp(Tcp::new(it.clone())?),
             (None, None, None, Some(it)) => Self::Ssh(Ssh::new(it, resource, home)?),

@@ -16,7 +16,7 @@ use super::{
     grant::{Grant, Granted, Permitted},
     guard::{Asker, Guard},
     headers,
-    isolation::{self, Isolation},
+    isolation::{self, Isolation, OwnPage},
     page::{self, Trouble},
     path::NormalPath,
     portal,
@@ -128,7 +128,11 @@ async fn serve(
     };
     let mut response = grant.answer(serving.by_backend(upload)).await?;
     response.headers_mut().extend(pass.obligations);
-    let isolation = match (&route.backend, route.is_sandboxed(), &site.origin.host) {
+    let is_sandboxed = route.is_sandboxed() && response.extensions().get::<OwnPage>().is_none();
+    let isolation = match (&route.backend, is_sandboxed, &site.origin.host) {
+        (Backend::Folder(_), true, _) => {
+            Isolation::of_files(site, route, &site.origin.as_asked(request.into()))
+        }
         (Backend::Upstream(_), true, _) => Isolation::Sandbox(isolation::OWN_SCRIPTS),
         (_, true, _) => Isolation::Sandbox(isolation::NO_SCRIPTS),
         (_, false, Some(_)) => Isolation::Origin,
@@ -148,8 +152,10 @@ impl Serving<'_> {
                 let place = Place {
                     path: self.path,
                     prefix: &route.prefix,
+                    writable: route.takes_uploads(),
+                    sandbox: false,
                 };
-                folder.serve(self.request, &place).await
+                folder.serve(self.request, &place, upload).await
             }
             Backend::Upstream(upstream) => self.by_upstream(upstream, upload).await,
             Backend::Tcp(tcp) if is_upgrade => tcp.serve(name, grant).await,

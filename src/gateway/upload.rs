@@ -12,7 +12,10 @@ use std::{
 use axum::body::{Body, BodyDataStream, HttpBody};
 use bytes::Bytes;
 use futures_util::StreamExt;
-use tokio::io::{AsyncSeekExt, AsyncWriteExt, BufWriter};
+use tokio::{
+    fs::File,
+    io::{AsyncSeekExt, AsyncWriteExt, BufWriter},
+};
 use tokio_util::io::ReaderStream;
 
 use super::{grant::SMALL, refusal::Refusal};
@@ -68,21 +71,31 @@ impl Upload {
     }
 
     /// The checked body and its length. A long one waits in a file without a name.
-    pub async fn finish(mut self) -> Result<(Body, u64), Refusal> {
+    pub async fn finish(self) -> Result<(Body, u64), Refusal> {
         if self.rest.is_none() {
             return Ok((self.start.into(), self.length.load(SeqCst)));
         }
         let fault = |cause: io::Error| Refusal::fault("hold an upload in a temporary file", cause);
-        let file = tokio::fs::File::from_std(tempfile::tempfile().map_err(fault)?);
+        let (file, length) = (tempfile::tempfile().map_err(fault)?, self.meter());
+        let mut file = self.write_to(file.into(), fault).await?;
+        file.rewind().await.map_err(fault)?;
+        let pieces = ReaderStream::with_capacity(file, SMALL);
+        Ok((Body::from_stream(pieces), length.load(SeqCst)))
+    }
+
+    /// What is written is known to be the signed body only if this succeeds.
+    pub async fn write_to(
+        mut self,
+        file: File,
+        fault: fn(io::Error) -> Refusal,
+    ) -> Result<File, Refusal> {
         let mut file = BufWriter::with_capacity(SMALL, file);
         file.write_all(&self.start).await.map_err(fault)?;
         while let Some(piece) = self.next().await? {
             file.write_all(&piece).await.map_err(fault)?;
         }
         file.flush().await.map_err(fault)?;
-        file.rewind().await.map_err(fault)?;
-        let pieces = ReaderStream::with_capacity(file.into_inner(), SMALL);
-        Ok((Body::from_stream(pieces), self.length.load(SeqCst)))
+        Ok(file.into_inner())
     }
 
     async fn next(&mut self) -> Result<Option<Bytes>, Refusal> {

@@ -5,6 +5,7 @@ use std::{
     io::{self, Read},
     os::unix::{fs::symlink, net::UnixListener},
     sync::atomic::Ordering,
+    time::{Duration, UNIX_EPOCH},
 };
 
 use crate::{
@@ -23,10 +24,9 @@ fn a_file_is_served_in_a_sandbox_under_the_path_that_was_decided_on() {
     );
     assert_eq!(reply.header("cache-control"), Some("no-store"));
     assert_eq!(reply.header("x-content-type-options"), Some("nosniff"));
-    assert_eq!(
-        reply.header("content-security-policy"),
-        Some("sandbox allow-downloads")
-    );
+    let policy = reply.header("content-security-policy").unwrap();
+    assert!(policy.starts_with("sandbox ") && !policy.contains("allow-scripts"));
+    assert!(policy.contains(&format!("img-src {}/docs/ data:;", site.url)));
     let access = site.decisions.asked.lock().pop().unwrap();
     assert_eq!(
         (access.subject, &*access.resource, &*access.action),
@@ -42,7 +42,7 @@ fn a_file_is_served_in_a_sandbox_under_the_path_that_was_decided_on() {
 }
 
 #[test]
-fn a_folder_is_never_written() {
+fn a_folder_without_a_write_role_is_never_written() {
     let site = Site::start();
     let reply = site
         .call("PUT", "/docs/salary.txt")
@@ -104,6 +104,61 @@ fn one_range_is_honoured() {
             status
         );
     }
+}
+
+#[test]
+fn a_condition_is_judged_before_the_range() {
+    const THEN: &str = "Sun, 06 Nov 1994 08:49:37 GMT";
+    const BEFORE: &str = "Sun, 06 Nov 1994 08:49:36 GMT";
+    const AFTER: &str = "Sun, 06 Nov 1994 08:49:38 GMT";
+    let site = Site::start();
+    let file = fs::File::open(site.path("docs/salary.txt")).unwrap();
+    (file.set_modified(UNIX_EPOCH + Duration::from_millis(784_111_777_500))).unwrap();
+    let whole = site.get("/docs/salary.txt");
+    assert_eq!(whole.header("last-modified"), Some(THEN));
+    let tag = whole.header("etag").unwrap();
+    let (weak, several) = (format!("W/{tag}"), format!("\"older\", {tag}"));
+    let cases: &[(&[(&str, &str)], u16)] = &[
+        (&[("if-match", &several)], 206),
+        (&[("if-match", "*")], 206),
+        (&[("if-match", "\"older\"")], 412),
+        (&[("if-match", &weak)], 412),
+        (&[("if-match", "\"")], 412),
+        (&[("if-unmodified-since", THEN)], 206),
+        (&[("if-unmodified-since", BEFORE)], 412),
+        (&[("if-unmodified-since", BEFORE), ("if-match", tag)], 206),
+        (&[("if-none-match", &weak)], 304),
+        (&[("if-none-match", "*")], 304),
+        (&[("if-none-match", "\"older\"")], 206),
+        (&[("if-none-match", tag), ("if-match", "\"older\"")], 412),
+        (&[("if-modified-since", THEN)], 304),
+        (
+            &[("if-modified-since", "Sunday, 06-Nov-94 08:49:37 GMT")],
+            304,
+        ),
+        (&[("if-modified-since", "Sun Nov  6 08:49:37 1994")], 304),
+        (&[("if-modified-since", BEFORE)], 206),
+        (&[("if-modified-since", "yesterday")], 206),
+        (
+            &[("if-modified-since", THEN), ("if-none-match", "\"x\"")],
+            206,
+        ),
+        (&[("if-range", THEN)], 206),
+        (&[("if-range", BEFORE)], 200),
+        (&[("if-range", AFTER)], 200),
+        (&[("if-range", &weak)], 200),
+        (&[("if-range", "yesterday")], 200),
+    ];
+    for (conditions, status) in cases {
+        let call = site.call("GET", "/docs/salary.txt");
+        let call = (conditions.iter()).fold(call, |call, it| call.header(it.0, it.1));
+        let reply = call.header("range", "bytes=8-").sign().send();
+        assert_eq!(reply.status, *status, "{conditions:?}");
+        assert_eq!(reply.body.ends_with("89"), *status < 300);
+        assert_eq!(reply.header("etag"), Some(tag));
+    }
+    (file.set_modified(UNIX_EPOCH - Duration::from_secs(9))).unwrap();
+    site.get("/docs/salary.txt").is(200, "0123456789");
 }
 
 #[test]
