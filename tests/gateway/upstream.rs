@@ -19,6 +19,9 @@ fn the_application_gets_the_path_that_was_matched() {
         ("/app//x/../%61%20b/?q=%2F&r", "/base/a%20b/?q=%2F&r"),
         ("/app/a%3Fb%23c%25", "/base/a%3Fb%23c%25"),
         ("/app/administrator", "/base/administrator"),
+        ("/app/q1%3Bq2.txt;v=1", "/base/q1%3Bq2.txt;v=1"),
+        ("/app/c%2B%2B.txt", "/base/c%2B%2B.txt"),
+        ("/app/branches/fix%2Foutage", "/base/branches/fix%2Foutage"),
     ] {
         assert_eq!(site.get(target).body, sent);
     }
@@ -29,6 +32,8 @@ fn the_application_gets_the_path_that_was_matched() {
         "%61dmin",
         "ADMIN",
         "admin;x",
+        "admin%2Fx",
+        "%2Fadmin",
         "admin.",
         "%2561dmin",
         ";/admin",

@@ -118,7 +118,7 @@ impl Lab {
             .collect()
     }
 
-    /// Replaces text in a home's `scaca.toml`. A manager takes up share rules at once; anything
+    /// Replaces text in a home's `scaca.toml`. A manager takes up resources and share rules at once; anything
     /// else needs [`Lab::restart`].
     pub fn configure(&self, whose: &str, from: &str, to: &str) {
         let path = self.home(whose).join("scaca.toml");

@@ -14,3 +14,5 @@ mod programs;
 mod resources;
 mod share;
 mod ssh;
+mod visitor;
+mod webdav;

@@ -191,7 +191,9 @@ impl Upstream {
             let rest = text.and_then(|it| it.strip_prefix(origin));
             let rest = rest.filter(|it| it.is_empty() || it.starts_with('/'));
             let own = rest.map(|it| format!("{}{it}", &self.base[..Position::BeforePath]));
-            headers.extend(own.and_then(|it| it.try_into().ok()).map(|it| (name, it)));
+            if let Some(own) = own.and_then(|it| it.try_into().ok()) {
+                headers.insert(name, own);
+            }
         }
     }
 }
