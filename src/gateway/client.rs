@@ -374,7 +374,9 @@ mod tests {
     async fn a_peers_url_leads_only_where_the_guard_allows() {
         for text in ["http://127.0.0.1:1/", "http://[::1]/", "http://2130706433/"] {
             let url = Url::parse(text).unwrap();
-            let closed = permitted(&url, Some(&[Range::Private])).await;
+            let mut request = Request::at(url.clone());
+            request.confine(&[Range::Private]);
+            let closed = request.client().await;
             assert!(matches!(closed, Err(Error::Closed(_))), "{text}");
             assert!(
                 permitted(&url, Some(&[Range::Loopback])).await.is_ok(),

@@ -170,6 +170,10 @@ fn list(folder: &Dir, path: &Path) -> io::Result<Vec<String>> {
 
 /// A page for a browser, and one name a line for anything else.
 fn listing(names: &[String], place: &Place<'_>, request: &Parts) -> Response {
+    let agent = request.headers.get(http::header::USER_AGENT);
+    if agent.is_some_and(|it| it.as_bytes().starts_with(b"Wget")) {
+        return links(names, place);
+    }
     if !page::is_wanted(&request.headers) {
         return names
             .iter()
@@ -192,6 +196,17 @@ fn listing(names: &[String], place: &Place<'_>, request: &Parts) -> Response {
         page.extensions_mut().insert(OwnPage);
     }
     page
+}
+
+/// For `wget -r`, which asks for no HTML and follows nothing else. The links are relative, since
+/// it sees the folder at the root of a local port.
+fn links(names: &[String], place: &Place<'_>) -> Response {
+    if !place.path.has_closing_slash() && place.path.segments() != place.prefix.segments() {
+        return page::go_to(&format!("{}/", place.path.encoded()));
+    }
+    let link = |name: &str| format!("./{}", path::encode(name)).replace("%2F", "/");
+    let links = maud::html! { @for name in names { a href=(link(name)) { (name) } br; } };
+    axum::response::Html(links.into_string()).into_response()
 }
 
 /// A link that leaves the folder, or leads in a circle, is as good as no file.

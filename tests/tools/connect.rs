@@ -20,16 +20,19 @@ use scaca::api::tunnel::{Codec, Frame};
 use serde_json::Value;
 use tokio_util::codec::{Decoder, Encoder};
 
-use crate::support::{
-    self, PATIENCE, Process, eventually, free_address, lab::Lab, project,
-};
+use crate::programs::{program, run};
+use crate::support::{self, PATIENCE, Process, eventually, free_address, lab::Lab, project};
 
 pub const HUNG_UP: &str = "the call has ended";
 
 /// Gives CompanyA a resource that Bob may write while he is on a call with Alice.
 pub fn offer(lab: &Lab, name: &str, settings: &str) {
     let is_tunnel = settings.starts_with("tcp") || settings.starts_with("ssh");
-    let read = if is_tunnel { "" } else { "read = 'CompanyA.access', " };
+    let read = if is_tunnel {
+        ""
+    } else {
+        "read = 'CompanyA.access', "
+    };
     let roles = format!("roles = {{ {read}write = 'CompanyA.access' }}");
     let resource = format!("[[resource]]\nname = '{name}'\n{settings}\n{roles}\n\n[[resource]]");
     lab.configure("a", "[[resource]]", &resource);
@@ -43,7 +46,11 @@ pub fn url(lab: &Lab, path: &str) -> String {
 /// Offers a TCP service that runs `serve` on each connection.
 pub fn service(lab: &Lab, name: &str, serve: impl Fn(TcpStream) + Send + Sync + 'static) {
     let (listener, serve) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(serve));
-    offer(lab, name, &format!("tcp = '{}'", listener.local_addr().unwrap()));
+    offer(
+        lab,
+        name,
+        &format!("tcp = '{}'", listener.local_addr().unwrap()),
+    );
     thread::spawn(move || {
         for stream in listener.incoming() {
             let serve = serve.clone();
@@ -66,14 +73,20 @@ fn talking(lab: &Lab, args: &[&str]) -> Process {
 
 fn piped(lab: &Lab, name: &str) -> Child {
     let mut command = support::command(&lab.home("bob"), &["connect", name]);
-    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped());
     command.spawn().unwrap()
 }
 
 fn ends_with(mut child: Child, code: i32, words: &str) {
     let status = eventually("connect to end", || child.try_wait().unwrap());
     let said = io::read_to_string(child.stderr.unwrap()).unwrap();
-    assert!(status.code() == Some(code) && said.contains(words), "{status}: {said}");
+    assert!(
+        status.code() == Some(code) && said.contains(words),
+        "{status}: {said}"
+    );
 }
 
 /// Writes for ever, and counts.
@@ -99,20 +112,72 @@ fn a_tunnel_works_in_the_call_dies_at_the_hang_up_and_is_refused_after_it() {
     service(&lab, "echo", echo);
     let (call, url) = (lab.call("bob", "alice"), url(&lab, "echo"));
     let bytes = Vec::from_iter((0..3_000_000_u32).map(|it| (it % 251) as u8));
-    for target in ["echo", "echo@a.example", &url, &format!("service:tcp:{url}")] {
-        let run = lab.scaca("bob", &["connect", target]).write_stdin(&*bytes).unwrap();
+    for target in [
+        "echo",
+        "echo@a.example",
+        &url,
+        &format!("service:tcp:{url}"),
+    ] {
+        let run = lab
+            .scaca("bob", &["connect", target])
+            .write_stdin(&*bytes)
+            .unwrap();
         assert!(run.stdout == bytes && run.stderr.is_empty(), "{target}");
     }
     let (mut plain, mut json) = (talking(&lab, &["echo"]), talking(&lab, &["echo", "--json"]));
     call.hang_up();
-    assert_eq!((plain.wait().code(), json.wait().code()), (Some(1), Some(1)));
+    assert_eq!(
+        (plain.wait().code(), json.wait().code()),
+        (Some(1), Some(1))
+    );
     plain.wait_for(HUNG_UP);
     let told: Value = serde_json::from_str(&json.wait_for("cause")).unwrap();
-    assert_eq!((&told["cause"], &told["denied"]), (&"hang-up".into(), &true.into()));
+    assert_eq!(
+        (&told["cause"], &told["denied"]),
+        (&"hang-up".into(), &true.into())
+    );
     for target in ["echo", &url] {
         let mut refused = lab.scaca("bob", &["connect", target]);
-        refused.write_stdin("hello").assert().code(1).stdout("").stderr(contains("denied"));
+        refused
+            .write_stdin("hello")
+            .assert()
+            .code(1)
+            .stdout("")
+            .stderr(contains("denied"));
     }
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn a_tunnel_goes_over_the_gateways_tls() {
+    let mut lab = Lab::up();
+    let request = "req -x509 -newkey ed25519 -nodes -keyout key.pem -out cert.pem -subj /CN=a \
+        -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE";
+    run(program("openssl")
+        .args(request.split(' '))
+        .current_dir(lab.home("a")));
+    service(&lab, "echo", echo);
+    lab.configure(
+        "a",
+        "[gateway]",
+        "[gateway]\ntls = { certificate = 'cert.pem', key = 'key.pem' }",
+    );
+    lab.restart("a", "manager");
+    let (call, certificate) = (lab.call("bob", "alice"), lab.home("a").join("cert.pem"));
+    lab.scaca("bob", &["connect", "echo"])
+        .assert()
+        .code(2)
+        .stderr(contains("certificate"));
+    let trusting = ["connect", "echo", "--cacert", certificate.to_str().unwrap()];
+    lab.scaca("bob", &trusting)
+        .write_stdin("hello")
+        .assert()
+        .success()
+        .stdout("hello");
+    let mut connect = talking(&lab, &trusting[1..]);
+    call.hang_up();
+    assert_eq!(connect.wait().code(), Some(1));
+    connect.wait_for(HUNG_UP);
 }
 
 #[test]
@@ -168,13 +233,23 @@ fn a_dead_service_and_a_dropped_tunnel_are_errors_that_say_so() {
     offer(&lab, "dead", &format!("tcp = '{}'", free_address()));
     service(&lab, "echo", echo);
     service(&lab, "crash", |stream| {
-        BufReader::new(&stream).read_line(&mut String::new()).unwrap();
-        socket2::SockRef::from(&stream).set_linger(Some(Duration::ZERO)).unwrap();
+        BufReader::new(&stream)
+            .read_line(&mut String::new())
+            .unwrap();
+        socket2::SockRef::from(&stream)
+            .set_linger(Some(Duration::ZERO))
+            .unwrap();
     });
     let _call = lab.call("bob", "alice");
     for (args, words) in [
-        (["connect", "dead"], "the service behind \"dead\" did not answer"),
-        (["connect", "crash"], "the service behind the gateway dropped the connection"),
+        (
+            ["connect", "dead"],
+            "the service behind \"dead\" did not answer",
+        ),
+        (
+            ["connect", "crash"],
+            "the service behind the gateway dropped the connection",
+        ),
         (["connect", "documents"], "scaca connect documents --listen"),
         (["connect", &url(&lab, "documents/")], "is a web resource"),
         (["request", "echo"], "scaca connect echo"),
@@ -182,7 +257,11 @@ fn a_dead_service_and_a_dropped_tunnel_are_errors_that_say_so() {
         (["ssh", "echo"], "not an SSH resource"),
     ] {
         let mut run = lab.scaca("bob", &args);
-        run.write_stdin("hello\n").assert().code(2).stdout("").stderr(contains(words));
+        run.write_stdin("hello\n")
+            .assert()
+            .code(2)
+            .stdout("")
+            .stderr(contains(words));
     }
     let mut connect = talking(&lab, &["echo"]);
     lab.kill("a", "manager");
@@ -199,7 +278,10 @@ fn a_key_has_only_so_many_connections_and_none_that_is_idle() {
     let call = lab.call("bob", "alice");
     let (first, _second) = (talking(&lab, &["echo"]), talking(&lab, &["echo"]));
     let third = || lab.scaca("bob", &["connect", "echo"]);
-    third().assert().code(2).stderr(contains("gateway.max_connections"));
+    third()
+        .assert()
+        .code(2)
+        .stderr(contains("gateway.max_connections"));
     drop(first);
     eventually("room for another", || third().ok().ok());
     call.hang_up();

@@ -43,8 +43,14 @@ pub fn listen(lab: &Lab, target: &str) -> (Process, String) {
 
 /// An application that shows each request, and the requests that it has had. `/events` never ends.
 pub fn application() -> (String, Arc<Mutex<Vec<String>>>) {
-    let (listener, seen) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::<Mutex<Vec<_>>>::default());
-    let (base, log) = (format!("http://{}", listener.local_addr().unwrap()), seen.clone());
+    let (listener, seen) = (
+        TcpListener::bind("127.0.0.1:0").unwrap(),
+        Arc::<Mutex<Vec<_>>>::default(),
+    );
+    let (base, log) = (
+        format!("http://{}", listener.local_addr().unwrap()),
+        seen.clone(),
+    );
     let show = async move |head: Parts, body: Bytes| {
         let line = format!("{} {}", head.method, head.uri);
         log.lock().push(line.clone());
@@ -54,13 +60,18 @@ pub fn application() -> (String, Arc<Mutex<Vec<String>>>) {
         let first = stream::iter([io::Result::Ok("first event\n")]);
         Body::from_stream(first.chain(stream::pending()))
     };
-    let go = async |Query([(_, to)]): Query<[(String, String); 1]>| Redirect::to(&to);
-    let router = (Router::new().route("/events", get(events)).route("/go", get(go)))
-        .fallback(show)
-        .layer(DefaultBodyLimit::disable());
+    let go = async |Query(query): Query<Vec<(String, String)>>| Redirect::to(&query[0].1);
+    let router = (Router::new()
+        .route("/events", get(events))
+        .route("/go", get(go))
+        .route("/folder", get(async || Redirect::to("/folder/"))))
+    .fallback(show)
+    .layer(DefaultBodyLimit::disable());
     listener.set_nonblocking(true).unwrap();
     thread::spawn(move || {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build();
         runtime.unwrap().block_on(async {
             axum::serve(tokio::net::TcpListener::from_std(listener).unwrap(), router).await
         })
@@ -83,7 +94,9 @@ fn ask(address: &str, line: &str, headers: &str) -> String {
 }
 
 fn is_reset(mut stream: TcpStream) -> bool {
-    stream.read(&mut [0]).is_err_and(|it| it.kind() == ErrorKind::ConnectionReset)
+    stream
+        .read(&mut [0])
+        .is_err_and(|it| it.kind() == ErrorKind::ConnectionReset)
 }
 
 #[test]
@@ -109,31 +122,57 @@ fn a_forward_carries_both_halves_and_a_cut_resets_it() {
     port.signal(Signal::INT);
     assert!(port.wait().success());
     for target in ["echo", &url(&lab, "echo")] {
-        let mut refused = lab.scaca("bob", &["connect", target, "--listen", "0", "--", "echo", "ran"]);
-        refused.assert().code(1).stdout("").stderr(contains("denied"));
+        let mut refused = lab.scaca(
+            "bob",
+            &["connect", target, "--listen", "0", "--", "echo", "ran"],
+        );
+        refused
+            .assert()
+            .code(1)
+            .stdout("")
+            .stderr(contains("denied"));
     }
 }
 
 #[test]
 fn a_command_is_given_the_port_and_its_last_bytes_and_status_are_passed_on() {
     let (lab, (tell, heard)) = (Lab::up(), mpsc::channel());
-    service(&lab, "sink", move |stream| tell.send(io::read_to_string(stream).ok()).unwrap());
+    service(&lab, "sink", move |stream| {
+        tell.send(io::read_to_string(stream).ok()).unwrap()
+    });
     let _call = lab.call("bob", "alice");
     let connect = |rest: &[&str]| {
         let args = [&["connect", "sink", "--listen"], rest].concat();
         lab.scaca("bob", &args).assert()
     };
     let script = "echo last words >/dev/tcp/$SCACA_HOST/$SCACA_PORT; exit 7";
-    connect(&["localhost:0", "--", "bash", "-c", script]).code(7).stdout("").stderr("");
-    assert_eq!(heard.recv_timeout(PATIENCE).unwrap().unwrap(), "last words\n");
-    connect(&["0", "--", "sh", "-c", "kill -INT $PPID; kill -TERM $PPID; exec sleep 80"]).code(143);
-    connect(&["0", "--", "/no/such"]).code(2).stderr(contains("cannot run /no/such"));
+    connect(&["localhost:0", "--", "bash", "-c", script])
+        .code(7)
+        .stdout("")
+        .stderr("");
+    assert_eq!(
+        heard.recv_timeout(PATIENCE).unwrap().unwrap(),
+        "last words\n"
+    );
+    connect(&[
+        "0",
+        "--",
+        "sh",
+        "-c",
+        "kill -INT $PPID; kill -TERM $PPID; exec sleep 80",
+    ])
+    .code(143);
+    connect(&["0", "--", "/no/such"])
+        .code(2)
+        .stderr(contains("cannot run /no/such"));
 
     let holder = TcpListener::bind("127.0.0.1:0").unwrap();
     let taken = holder.local_addr().unwrap().to_string();
     for name in ["sink", "documents"] {
         let mut run = lab.scaca("bob", &["connect", name, "--listen", &taken]);
-        run.assert().code(2).stderr(contains(format!("cannot listen on {taken}")));
+        run.assert()
+            .code(2)
+            .stderr(contains(format!("cannot listen on {taken}")));
     }
 }
 
@@ -145,7 +184,10 @@ fn other_sites_pages_are_refused_by_both_kinds_of_port() {
     let _call = lab.call("bob", "alice");
     let ((mut proxy, signing), (mut forward, plain)) = (listen(&lab, "app"), listen(&lab, "raw"));
     for headers in FOREIGN {
-        assert!(ask(&signing, "POST /theirs", headers).starts_with("HTTP/1.1 403"), "{headers}");
+        assert!(
+            ask(&signing, "POST /theirs", headers).starts_with("HTTP/1.1 403"),
+            "{headers}"
+        );
         let mut stream = dial(&plain);
         let request = format!("POST /theirs HTTP/1.1\r\n{headers}\r\n\r\n");
         stream.write_all(request.as_bytes()).unwrap();
@@ -154,7 +196,8 @@ fn other_sites_pages_are_refused_by_both_kinds_of_port() {
     proxy.wait_for("a page of another site");
     forward.wait_for("a page of another site");
     for address in [signing, plain] {
-        let own = format!("Host: {address}\r\nOrigin: http://{address}\r\nSec-Fetch-Site: same-origin");
+        let own =
+            format!("Host: {address}\r\nOrigin: http://{address}\r\nSec-Fetch-Site: same-origin");
         assert!(ask(&address, "POST /own", &own).starts_with("HTTP/1.1 200"));
     }
     assert_eq!(*seen.lock(), ["POST /own"; 2]);
@@ -163,14 +206,26 @@ fn other_sites_pages_are_refused_by_both_kinds_of_port() {
 #[test]
 fn the_resource_is_at_the_root_and_its_redirects_are_mapped_back() {
     let (lab, (base, _)) = (Lab::up(), application());
-    offer(&lab, "app", &format!("upstream = '{base}'\nentry = 'start/here'"));
-    offer(&lab, "own", &format!("upstream = '{base}'\nhost = 'own.localhost'"));
+    offer(
+        &lab,
+        "app",
+        &format!("upstream = '{base}'\nentry = 'start/here'"),
+    );
+    offer(
+        &lab,
+        "own",
+        &format!("upstream = '{base}'\nhost = 'own.localhost'"),
+    );
     let _call = lab.call("bob", "alice");
     for target in ["app", "own", &url(&lab, "app")] {
         let (_port, address) = listen(&lab, target);
         let headers = format!("Host: {address}\r\nCookie: scaca-1=mine; a=b\r\nSignature: x");
         let answer = ask(&address, "GET /a%2Fb/?c=d", &headers);
-        for part in ["GET /a%2Fb/?c=d\n", "\"bob@b.example\"", "\"cookie\": \"a=b\""] {
+        for part in [
+            "GET /a%2Fb/?c=d\n",
+            "\"bob@b.example\"",
+            "\"cookie\": \"a=b\"",
+        ] {
             assert!(answer.contains(part), "{answer}");
         }
         for (to, mapped) in [
@@ -179,9 +234,14 @@ fn the_resource_is_at_the_root_and_its_redirects_are_mapped_back() {
             ("https://b.example/next", "https://b.example/next"),
         ] {
             let answer = ask(&address, &format!("GET /go?to={to}"), &headers);
-            assert!(answer.contains(&format!("location: {mapped}\r\n")), "{answer}");
+            assert!(
+                answer.contains(&format!("location: {mapped}\r\n")),
+                "{answer}"
+            );
         }
     }
+    let (_port, address) = listen(&lab, &url(&lab, "app/folder"));
+    assert!(ask(&address, "GET /", "Host: localhost").contains("GET /folder/\n"));
     let (_port, address) = listen(&lab, "documents/salary.txt");
     assert!(ask(&address, "GET /", "Host: localhost").contains("salaries"));
 }
@@ -191,7 +251,11 @@ fn nothing_outside_the_named_resource_is_reached() {
     let (lab, (base, seen)) = (Lab::up(), application());
     offer(&lab, "top", &format!("upstream = '{base}'\npath = '/'"));
     offer(&lab, "app", &format!("upstream = '{base}/app'"));
-    offer(&lab, "inner", &format!("upstream = '{base}/app/inner'\npath = '/app/inner'"));
+    offer(
+        &lab,
+        "inner",
+        &format!("upstream = '{base}/app/inner'\npath = '/app/inner'"),
+    );
     let _call = lab.call("bob", "alice");
     let ((_top, top), (_app, app)) = (listen(&lab, "top"), listen(&lab, "app"));
     for (address, line, header) in [
@@ -201,7 +265,11 @@ fn nothing_outside_the_named_resource_is_reached() {
         (&app, "GET /inner/x", "Scaca-Within: /app/inner"),
         (&app, "GET /inner/x", "Connection: scaca-within"),
         (&app, "COPY /x", "Destination: /inner/x"),
-        (&app, "COPY /x", &format!("Destination: {}", url(&lab, "app/inner/x"))),
+        (
+            &app,
+            "COPY /x",
+            &format!("Destination: {}", url(&lab, "app/inner/x")),
+        ),
         (&top, "GET /documents/salary.txt", "A: b"),
         (&top, "POST /.scaca/links", "A: b"),
     ] {
@@ -209,15 +277,26 @@ fn nothing_outside_the_named_resource_is_reached() {
         assert!(answer.starts_with("HTTP/1.1 403"), "{line}: {answer}");
     }
     assert!(seen.lock().is_empty());
-    let copied = ask(&app, "COPY /x", "Host: localhost\r\nDestination: http://localhost/y");
+    let copied = ask(
+        &app,
+        "COPY /x",
+        "Host: localhost\r\nDestination: http://localhost/y",
+    );
     assert!(copied.contains(&format!("\"{base}/app/y\"")), "{copied}");
-    assert!(lab.output("bob", &["request", &url(&lab, "app/inner/x")]).starts_with("GET /app/inner/x"));
+    assert!(
+        lab.output("bob", &["request", &url(&lab, "app/inner/x")])
+            .starts_with("GET /app/inner/x")
+    );
 }
 
 #[test]
 fn a_websocket_passes_the_signing_proxy_until_the_hang_up() {
     let (lab, listener) = (Lab::up(), TcpListener::bind("127.0.0.1:0").unwrap());
-    offer(&lab, "chat", &format!("upstream = 'http://{}'", listener.local_addr().unwrap()));
+    offer(
+        &lab,
+        "chat",
+        &format!("upstream = 'http://{}'", listener.local_addr().unwrap()),
+    );
     thread::spawn(move || {
         let mut socket = tungstenite::accept(listener.accept().unwrap().0).unwrap();
         while socket.read().and_then(|it| socket.send(it)).is_ok() {}

@@ -4,7 +4,7 @@
 #[path = "../support/postgres.rs"]
 mod postgres;
 
-use std::{env, fs, io::Write, net::TcpStream, path::Path, process::Command};
+use std::{env, fs, io::Write, net::TcpStream, process::Command};
 
 use assert_cmd::assert::Assert;
 use predicates::str::contains;
@@ -41,7 +41,9 @@ fn with(name: &str, args: &[&str]) -> Command {
 }
 
 fn outcome(command: Command) -> Assert {
-    assert_cmd::Command::from_std(command).timeout(PATIENCE).assert()
+    assert_cmd::Command::from_std(command)
+        .timeout(PATIENCE)
+        .assert()
 }
 
 #[test]
@@ -50,16 +52,26 @@ fn psql_holds_a_transaction_open_and_the_hang_up_rolls_it_back() {
     let (lab, database) = (Lab::up(), Postgres::start());
     database.sql("CREATE TABLE notes (note text)");
     let there = url::Url::parse(&database.url()).unwrap();
-    offer(&lab, "db", &format!("tcp = '127.0.0.1:{}'", there.port().unwrap()));
+    offer(
+        &lab,
+        "db",
+        &format!("tcp = '127.0.0.1:{}'", there.port().unwrap()),
+    );
     let call = lab.call("bob", "alice");
     let script = "exec psql -XAt -h $SCACA_HOST -p $SCACA_PORT -U scaca postgres";
     let connect = ["connect", "db", "--listen", "0", "--", "sh", "-c", script];
     let mut psql = lab.start("bob", &connect);
     let mut input = psql.child.stdin.take().unwrap();
     let statements = "INSERT INTO notes VALUES ('kept'); BEGIN; INSERT INTO notes VALUES ('lost');";
-    writeln!(input, "{statements} SELECT count(*) || ' notes' FROM notes;").unwrap();
+    writeln!(
+        input,
+        "{statements} SELECT count(*) || ' notes' FROM notes;"
+    )
+    .unwrap();
     psql.wait_for("2 notes");
-    let open = || database.sql("SELECT count(*) FROM pg_stat_activity WHERE state = 'idle in transaction'");
+    let open = || {
+        database.sql("SELECT count(*) FROM pg_stat_activity WHERE state = 'idle in transaction'")
+    };
     eventually("the transaction", || (open() == "1").then_some(()));
 
     call.hang_up();
@@ -69,7 +81,10 @@ fn psql_holds_a_transaction_open_and_the_hang_up_rolls_it_back() {
     drop(input);
     assert_eq!(psql.wait().code(), Some(2), "{}", psql.log());
     assert_eq!(database.sql("SELECT note FROM notes"), "kept");
-    lab.scaca("bob", &connect).assert().code(1).stderr(contains("denied"));
+    lab.scaca("bob", &connect)
+        .assert()
+        .code(1)
+        .stderr(contains("denied"));
 }
 
 const PRINT_JOB: &str = "{
@@ -84,15 +99,87 @@ const PRINT_JOB: &str = "{
 }";
 
 /// What a printer's spool holds.
-fn jobs(spool: &Path) -> Vec<String> {
+fn jobs(spool: &str) -> Vec<String> {
     let files = fs::read_dir(spool).unwrap().flatten();
-    files.filter_map(|it| fs::read_to_string(it.path()).ok()).collect()
+    files
+        .filter_map(|it| fs::read_to_string(it.path()).ok())
+        .collect()
 }
 
 #[test]
 #[ignore = "needs ipptool, ippeveprinter and dbus-daemon"]
 fn ipptool_prints_and_a_job_that_is_cut_is_not_printed() {
-    PRINTER
+    let (lab, dir, address) = (Lab::up(), TempDir::new().unwrap(), free_address());
+    let path = |name: &str| dir.path().join(name).display().to_string();
+    let (spool, test) = (path("spool"), path("print.test"));
+    fs::create_dir(&spool)
+        .and(fs::write(&test, PRINT_JOB))
+        .unwrap();
+    // The printer does not start without a bus, though it announces nothing.
+    let bus = format!("unix:path={}", path("bus"));
+    let args = [
+        "--session",
+        "--nofork",
+        "--print-address",
+        "--address",
+        &bus,
+    ];
+    let mut daemon = Process::start(with("dbus-daemon", &args));
+    daemon.wait_for("guid=");
+    let mut printer = with(
+        "ippeveprinter",
+        &["-vk", "-r", "off", "-n", "localhost", "-f", "text/plain"],
+    );
+    printer.args([
+        "-p",
+        address.rsplit(':').next().unwrap(),
+        "-d",
+        &spool,
+        "-c",
+        "/bin/true",
+        "lobby",
+    ]);
+    printer.env("DBUS_SYSTEM_BUS_ADDRESS", bus);
+    let mut printer = Process::start(printer);
+    eventually("the printer", || TcpStream::connect(&address).ok());
+    offer(&lab, "printer", &format!("tcp = '{address}'"));
+
+    let call = lab.call("bob", "alice");
+    let (mut port, local) = listen(&lab, "printer");
+    let uri = format!("ipp://{local}/ipp/print");
+    let print = |text: &str| {
+        let mut ipptool = Process::start(with(
+            "ipptool",
+            &["-t", "-T", "5", "-f", "/dev/stdin", &uri, &test],
+        ));
+        let mut input = ipptool.child.stdin.take().unwrap();
+        input.write_all(text.as_bytes()).unwrap();
+        (ipptool, input)
+    };
+    let (mut whole, _) = print("the minutes");
+    assert!(whole.wait().success(), "{}", whole.log());
+    printer.wait_for("[Job 1] Processing time");
+    assert!(jobs(&spool).contains(&"the minutes".to_owned()));
+
+    // ipptool sends nothing until it has read a megabyte.
+    let (mut cut, input) = print(&"half a report ".repeat(200_000));
+    eventually("the job to begin", || {
+        jobs(&spool).into_iter().find(|it| it.starts_with("half"))
+    });
+    call.hang_up();
+    port.wait_for(HUNG_UP);
+    printer.wait_for("Unable to read print file");
+    drop(input);
+    assert!(!cut.wait().success(), "{}", cut.log());
+    let (mut late, _) = print("too late");
+    assert!(!late.wait().success(), "{}", late.log());
+    port.wait_for("denied");
+    assert_eq!(
+        printer.log().matches("Running command").count(),
+        1,
+        "{}",
+        printer.log()
+    );
 }
 
 #[test]
@@ -103,25 +190,48 @@ fn curl_sends_any_kind_of_body_and_is_cut_off() {
     let call = lab.call("bob", "alice");
     let (mut port, address) = listen(&lab, "app");
     let curl = |path: &str, args: &[&str]| {
-        with("curl", &[&["-qfsS", &format!("http://{address}{path}")], args].concat())
+        with(
+            "curl",
+            &[&["-qfsS", &format!("http://{address}{path}")], args].concat(),
+        )
     };
     let (body, file) = ("0123456789".repeat(300_000), dir.path().join("body"));
     fs::write(&file, &body).unwrap();
     let data = format!("@{}", file.display());
     for (header, shown) in [
-        ("Transfer-Encoding: chunked", "\"content-length\": \"3000000\""),
+        (
+            "Transfer-Encoding: chunked",
+            "\"content-length\": \"3000000\"",
+        ),
         ("Content-Encoding: gzip", "\"content-encoding\": \"gzip\""),
         ("Expect: 100-continue", "HTTP/1.1 100 Continue"),
-        ("Authorization: Basic YTpi", "\"authorization\": \"Basic YTpi\""),
+        (
+            "Authorization: Basic YTpi",
+            "\"authorization\": \"Basic YTpi\"",
+        ),
     ] {
-        let args = ["-i", "--expect100-timeout", "80", "--data-binary", &data, "-H", header];
+        let args = [
+            "-i",
+            "--expect100-timeout",
+            "80",
+            "--data-binary",
+            &data,
+            "-H",
+            header,
+        ];
         let answer = run(&mut curl("/in", &args));
-        assert!(answer.contains(shown) && answer.ends_with(&body), "{header}");
+        assert!(
+            answer.contains(shown) && answer.ends_with(&body),
+            "{header}"
+        );
     }
     assert!(run(&mut curl("/go?to=/there", &["-L"])).starts_with("GET /there\n"));
 
-    let mut streams = ["--http1.1", "--http1.0"].map(|it| Process::start(curl("/events", &["-N", it])));
-    streams.iter_mut().for_each(|it| drop(it.wait_for("first event")));
+    let mut streams =
+        ["--http1.1", "--http1.0"].map(|it| Process::start(curl("/events", &["-N", it])));
+    streams
+        .iter_mut()
+        .for_each(|it| drop(it.wait_for("first event")));
     call.hang_up();
     assert!(streams.iter_mut().all(|it| !it.wait().success()));
     port.wait_for(HUNG_UP);
@@ -139,7 +249,19 @@ fn wget_copies_a_whole_folder_and_is_cut_off() {
     fs::write(folder.join("a:b.txt"), "grow").unwrap();
     let call = lab.call("bob", "alice");
     let ((_files, files), (mut port, app)) = (listen(&lab, "documents"), listen(&lab, "app"));
-    let copy = || with("wget", &["-nv", "-r", "-nH", "-P", dir.path().to_str().unwrap(), &files]);
+    let copy = || {
+        with(
+            "wget",
+            &[
+                "-nv",
+                "-r",
+                "-nH",
+                "-P",
+                dir.path().to_str().unwrap(),
+                &files,
+            ],
+        )
+    };
     outcome(copy()).success();
     let read = |path| fs::read_to_string(dir.path().join(path)).unwrap();
     assert!(read("salary.txt").contains("salaries"));

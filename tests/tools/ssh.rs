@@ -41,7 +41,11 @@ impl Server {
         // Debian's sshd needs it when it runs as root, and only its service makes it.
         let _ = fs::create_dir("/run/sshd");
         let process = None;
-        let mut server = Self { dir, address, process };
+        let mut server = Self {
+            dir,
+            address,
+            process,
+        };
         server.change_key("ed25519");
         server
     }
@@ -52,11 +56,17 @@ impl Server {
         keygen(&self.path("host"), kind);
         let mut sshd = program("sshd");
         sshd.arg("-Def").arg(self.path("config"));
-        self.process.insert(Process::start(sshd)).wait_for("Server listening");
+        self.process
+            .insert(Process::start(sshd))
+            .wait_for("Server listening");
     }
 
     fn offer(&self, lab: &Lab, name: &str, settings: &str) {
-        offer(lab, name, &format!("ssh = '{}@{}'\n{settings}", login(), self.address));
+        offer(
+            lab,
+            name,
+            &format!("ssh = '{}@{}'\n{settings}", login(), self.address),
+        );
     }
 
     fn path(&self, name: &str) -> PathBuf {
@@ -74,8 +84,13 @@ fn login() -> String {
 
 /// Gives the public key's line.
 fn keygen(path: &Path, kind: &str) -> String {
-    run(program("ssh-keygen").args(["-q", "-N", "", "-t", kind, "-f"]).arg(path));
-    fs::read_to_string(path.with_extension("pub")).unwrap().trim().to_owned()
+    run(program("ssh-keygen")
+        .args(["-q", "-N", "", "-t", kind, "-f"])
+        .arg(path));
+    fs::read_to_string(path.with_extension("pub"))
+        .unwrap()
+        .trim()
+        .to_owned()
 }
 
 fn ssh(lab: &Lab, args: &[&str]) -> assert_cmd::assert::Assert {
@@ -93,8 +108,15 @@ fn a_shell_runs_in_the_call_dies_at_the_hang_up_and_is_refused_after_it() {
     let server = Server::start(&lab, "");
     server.offer(&lab, "build", "");
     let call = lab.call("bob", "alice");
-    ssh(&lab, &["build", "--", "id -un; exit 3"]).code(3).stdout(login() + "\n").stderr("");
-    assert!(server.log().contains("user=bob@b.example call="), "{}", server.log());
+    ssh(&lab, &["build", "--", "id -un; exit 3"])
+        .code(3)
+        .stdout(login() + "\n")
+        .stderr("");
+    assert!(
+        server.log().contains("user=bob@b.example call="),
+        "{}",
+        server.log()
+    );
 
     let mut shell = lab.start("bob", &["ssh", "build", "--", "-tt"]);
     writeln!(shell.child.stdin.as_ref().unwrap(), "echo pid\"\"=$$").unwrap();
@@ -107,7 +129,10 @@ fn a_shell_runs_in_the_call_dies_at_the_hang_up_and_is_refused_after_it() {
     assert!(shell.log().trim_end().ends_with(HUNG_UP), "{}", shell.log());
     eventually("the shell to die", || (!is_alive()).then_some(()));
     for target in ["build", &url(&lab, "build")] {
-        ssh(&lab, &[target, "--", "echo in"]).code(1).stdout("").stderr(contains("denied"));
+        ssh(&lab, &[target, "--", "echo in"])
+            .code(1)
+            .stdout("")
+            .stderr(contains("denied"));
     }
 }
 
@@ -121,10 +146,22 @@ fn files_are_copied_both_ways() {
     let bytes = Vec::from_iter((0..2_000_000_u32).map(|it| (it % 251) as u8));
     let [a, b, c, d] = ["a", "b", "c", "d"].map(|it| server.path(it).display().to_string());
     fs::write(&a, &bytes).unwrap();
-    ssh(&lab, &["build", "--with", "scp", "--", &a, &format!("build:{b}")]).success().stderr("");
-    ssh(&lab, &["build", "--with", "rsync", "--", &format!("build:{b}"), &c]).success().stderr("");
+    ssh(
+        &lab,
+        &["build", "--with", "scp", "--", &a, &format!("build:{b}")],
+    )
+    .success()
+    .stderr("");
+    ssh(
+        &lab,
+        &["build", "--with", "rsync", "--", &format!("build:{b}"), &c],
+    )
+    .success()
+    .stderr("");
     let mut sftp = lab.scaca("bob", &["ssh", "build", "--with", "sftp"]);
-    sftp.write_stdin(format!("put {c} {d}\n")).assert().success();
+    sftp.write_stdin(format!("put {c} {d}\n"))
+        .assert()
+        .success();
     assert!(fs::read(d).unwrap() == bytes);
 }
 
@@ -140,7 +177,10 @@ fn a_wrong_or_changed_host_key_is_refused() {
     server.offer(&lab, "learnt", "");
     let _call = lab.call("bob", "alice");
     let log_in = |lab: &Lab, name| ssh(lab, &[name, "--", "echo in"]);
-    log_in(&lab, "wrong").code(255).stdout("").stderr(contains("Host key verification failed"));
+    log_in(&lab, "wrong")
+        .code(255)
+        .stdout("")
+        .stderr(contains("Host key verification failed"));
     log_in(&lab, "right").success().stdout("in\n");
     log_in(&lab, "learnt").success().stdout("in\n");
 
@@ -148,7 +188,11 @@ fn a_wrong_or_changed_host_key_is_refused() {
     for kind in ["ecdsa", "rsa"] {
         server.change_key(kind);
         eventually("the gateway to refuse", || {
-            let refused = log_in(&lab, "learnt").failure().stdout("").try_code(2).ok()?;
+            let refused = log_in(&lab, "learnt")
+                .failure()
+                .stdout("")
+                .try_code(2)
+                .ok()?;
             Some(refused.stderr(contains("another host key")))
         });
         assert!(lab.log("a", "manager").contains(&pin));
@@ -156,7 +200,9 @@ fn a_wrong_or_changed_host_key_is_refused() {
         log_in(&lab, "learnt").success().stdout("in\n");
     }
     server.process = None;
-    log_in(&lab, "right").code(2).stderr(contains("\"right\" did not answer"));
+    log_in(&lab, "right")
+        .code(2)
+        .stderr(contains("\"right\" did not answer"));
 }
 
 #[test]
@@ -164,18 +210,29 @@ fn a_wrong_or_changed_host_key_is_refused() {
 fn a_certificate_opens_only_what_it_names() {
     let (lab, principals) = (Lab::up(), tempfile::NamedTempFile::new().unwrap());
     fs::write(&principals, "scaca:build\nscaca:elsewhere\n").unwrap();
-    let server = Server::start(&lab, &format!("AuthorizedPrincipalsFile {}", principals.path().display()));
+    let server = Server::start(
+        &lab,
+        &format!("AuthorizedPrincipalsFile {}", principals.path().display()),
+    );
     server.offer(&lab, "build", "");
     server.offer(&lab, "other", "");
     server.offer(&lab, "elsewhere", "ssh_from = '127.0.0.2'");
     let _call = lab.call("bob", "alice");
     ssh(&lab, &["build", "--", "true"]).success();
     let forward = ["build", "--", "-W", &server.address];
-    ssh(&lab, &forward).code(255).stderr(contains("administratively prohibited"));
+    ssh(&lab, &forward)
+        .code(255)
+        .stderr(contains("administratively prohibited"));
     for name in ["other", "elsewhere"] {
-        ssh(&lab, &[name, "--", "true"]).code(255).stderr(contains("Permission denied"));
+        ssh(&lab, &[name, "--", "true"])
+            .code(255)
+            .stderr(contains("Permission denied"));
     }
-    assert!(server.log().contains("not from a permitted"), "{}", server.log());
+    assert!(
+        server.log().contains("not from a permitted"),
+        "{}",
+        server.log()
+    );
 }
 
 #[test]
@@ -192,7 +249,10 @@ fn no_shell_parses_a_name_and_nothing_of_the_users_is_offered_or_left() {
     let run = command.assert().success().stdout("in\n");
     let log = String::from_utf8_lossy(&run.get_output().stderr);
     let keys = Vec::from_iter(log.lines().filter(|it| it.contains("Will attempt key")));
-    assert!(!keys.is_empty() && keys.iter().all(|it| it.contains("scaca-ssh-")), "{log}");
+    assert!(
+        !keys.is_empty() && keys.iter().all(|it| it.contains("scaca-ssh-")),
+        "{log}"
+    );
     assert_eq!(fs::read_dir(temporary).unwrap().count(), 0);
 }
 
@@ -200,37 +260,71 @@ fn no_shell_parses_a_name_and_nothing_of_the_users_is_offered_or_left() {
 fn a_certificate_is_for_a_minute_one_login_and_the_gateways_address() {
     let (lab, example) = (Lab::up(), fixture("ssh-answer.json"));
     let host_key = example["host_key"].as_str().unwrap();
-    offer(&lab, "build", &format!("ssh = 'deploy@{}'\nhost_key = '{host_key} a comment'", free_address()));
-    let (call, url, application) = (lab.call("bob", "alice"), url(&lab, "build"), fixture("ssh-request.json"));
+    offer(
+        &lab,
+        "build",
+        &format!(
+            "ssh = 'deploy@{}'\nhost_key = '{host_key} a comment'",
+            free_address()
+        ),
+    );
+    let (call, url, application) = (
+        lab.call("bob", "alice"),
+        url(&lab, "build"),
+        fixture("ssh-request.json"),
+    );
     let apply = |body: &str| lab.scaca("bob", &["request", &url, "-d", body]).assert();
     let before = jiff::Timestamp::now().as_second().unsigned_abs();
     let answer = apply(&application.to_string()).success();
     let answer: Value = serde_json::from_slice(&answer.get_output().stdout).unwrap();
     let key: PublicKey = application["public_key"].as_str().unwrap().parse().unwrap();
     let [given, _] = [&answer, &example].map(|answer| {
-        assert_eq!((&answer["login"], &answer["host_key"]), (&"deploy".into(), &host_key.into()));
+        assert_eq!(
+            (&answer["login"], &answer["host_key"]),
+            (&"deploy".into(), &host_key.into())
+        );
         let it: Certificate = answer["certificate"].as_str().unwrap().parse().unwrap();
         it.verify_signature().unwrap();
         assert!(it.cert_type().is_user() && it.public_key() == key.key_data());
         assert_eq!(it.valid_principals(), ["deploy", "scaca:build"]);
         assert_eq!(it.valid_before() - it.valid_after(), 60);
-        assert_eq!(it.critical_options().0, [("source-address".into(), "127.0.0.1".into())].into());
+        assert_eq!(
+            it.critical_options().0,
+            [("source-address".into(), "127.0.0.1".into())].into()
+        );
         assert!(it.extensions().keys().eq(["permit-pty"]));
         it
     });
-    let authority = lab.output("bob", &["request", &url.replace("build", ".scaca/ssh-ca.pub")]);
+    let authority = lab.output(
+        "bob",
+        &["request", &url.replace("build", ".scaca/ssh-ca.pub")],
+    );
     let authority: PublicKey = authority.parse().unwrap();
     assert_eq!(given.signature_key(), authority.key_data());
-    assert!(given.valid_before() > before && given.valid_after_time() <= std::time::SystemTime::now());
+    assert!(
+        given.valid_before() > before && given.valid_after_time() <= std::time::SystemTime::now()
+    );
     let (who, call_id) = given.key_id().split_once(" call=").unwrap();
-    assert!(who.starts_with("key=") && who.ends_with(" user=bob@b.example"), "{who}");
-    assert!(lab.output("a", &["session", "list", "--json"]).contains(call_id), "{call_id}");
+    assert!(
+        who.starts_with("key=") && who.ends_with(" user=bob@b.example"),
+        "{who}"
+    );
+    assert!(
+        lab.output("a", &["session", "list", "--json"])
+            .contains(call_id),
+        "{call_id}"
+    );
 
     for body in ["", "{}", r#"{"public_key": "ssh-ed25519 AAAA"}"#] {
         apply(body).code(2).stderr(contains("public_key"));
     }
-    apply(&" ".repeat(5000)).code(2).stderr(contains("4096 bytes"));
-    lab.scaca("bob", &["request", "build"]).assert().code(2).stderr(contains("scaca ssh build"));
+    apply(&" ".repeat(5000))
+        .code(2)
+        .stderr(contains("4096 bytes"));
+    lab.scaca("bob", &["request", "build"])
+        .assert()
+        .code(2)
+        .stderr(contains("scaca ssh build"));
     call.hang_up();
     apply(&application.to_string()).code(1).stdout("");
 }

@@ -47,9 +47,16 @@ impl Answer {
         self.status() == StatusCode::FORBIDDEN
     }
 
-    /// An application's own 403 comes under a grant.
-    pub(super) fn is_gateways_denial(&self) -> bool {
-        self.is_denial() && !self.headers().contains_key(tunnel::GRANT)
+    /// Fails for the gateway's own denial. An application's 403 comes under a grant.
+    pub(super) fn check_permitted(&self) -> Result<(), Error> {
+        if !self.is_denial() || self.headers().contains_key(tunnel::GRANT) {
+            return Ok(());
+        }
+        Err(Error::Failed {
+            url: self.url.clone(),
+            status: self.status(),
+            reason: "access denied".into(),
+        })
     }
 
     /// Whether the body is what was asked for, and not the text of a refusal.

@@ -76,13 +76,7 @@ impl Proxy {
         }
         let asked = request.url.clone();
         let answer = request.send(&self.remote.key).await?;
-        if answer.is_gateways_denial() {
-            return Err(Error::Failed {
-                status: answer.status(),
-                reason: "access denied".into(),
-                url: answer.url,
-            });
-        }
+        answer.check_permitted()?;
         self.respond(answer, asked, upgrade, peer).await
     }
 
@@ -244,7 +238,10 @@ fn inside(root: &Url, target: &str) -> Result<Url, Error> {
         base: root,
     };
     let mut url = root.clone();
-    url.set_path(&mount.inward(&resolve(path)?));
+    // The root may be a file, and so take no closing slash.
+    if path != "/" {
+        url.set_path(&mount.inward(&resolve(path)?));
+    }
     url.set_query(query);
     let (whole, top) = (resolve(url.path())?, resolve(root.path())?);
     let lenient = whole.lenient();

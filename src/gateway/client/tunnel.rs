@@ -14,7 +14,7 @@ use bytes::Bytes;
 use futures_util::{SinkExt, Stream, StreamExt};
 use http::{
     HeaderValue, Method, StatusCode,
-    header::{CONNECTION, UPGRADE},
+    header::{CONNECTION, LOCATION, UPGRADE},
 };
 use tokio::{
     io::{AsyncRead, AsyncWrite, AsyncWriteExt},
@@ -90,20 +90,19 @@ impl Remote {
         }
     }
 
-    /// Asks the gateway, since a bare URL does not say.
-    pub async fn is_tunnel(&self) -> Result<bool, Error> {
-        self.in_time(async {
-            let answer = self.request(Method::HEAD).send(&self.key).await?;
-            if answer.is_gateways_denial() {
-                return Err(Error::Failed {
-                    status: answer.status(),
-                    reason: "access denied".into(),
-                    url: answer.url,
-                });
-            }
-            Ok(headers::asks_for(answer.headers(), PROTOCOL))
-        })
-        .await
+    /// Whether it is a tunnel, which a bare URL does not say. One that only lacks its closing slash
+    /// gains it, since the redirect to that would lead a local port's `/` in a circle.
+    pub async fn probe(&mut self) -> Result<bool, Error> {
+        let answer = self
+            .in_time(self.request(Method::HEAD).send(&self.key))
+            .await?;
+        answer.check_permitted()?;
+        let to = answer.headers().get(LOCATION);
+        let to = to.and_then(|it| self.url.join(it.to_str().ok()?).ok());
+        if let Some(to) = to.filter(|it| it.as_str().strip_suffix('/') == Some(self.url.as_str())) {
+            self.url = to;
+        }
+        Ok(headers::asks_for(answer.headers(), PROTOCOL))
     }
 
     pub(super) async fn in_time<T>(

@@ -97,12 +97,12 @@ impl Args {
     async fn listen(
         &self,
         address: SocketAddr,
-        remote: Remote,
+        mut remote: Remote,
         kind: Kind,
         shell: &Shell,
     ) -> Result {
         let is_tunnel = match kind {
-            Kind::Unknown => match remote.is_tunnel().await {
+            Kind::Unknown => match remote.probe().await {
                 Ok(is_tunnel) => is_tunnel,
                 Err(error) => return Failure::from(&error).conclude(shell),
             },
