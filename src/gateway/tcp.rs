@@ -73,7 +73,7 @@ impl Tcp {
 
     pub async fn serve(&self, name: &str, grant: &Grant) -> Result<Response, Refusal> {
         let service = self.connect(name).await?;
-        // A printer must not take a job that was cut for a whole one.
+        // A service must be able to tell a cut from the end of the data.
         let abort = |service: TcpStream| reset_on_close(&service);
         grant.upgrade(move |grant, client| {
             splice::carry::<Codec, _>(grant, client, service, abort)

@@ -59,7 +59,7 @@ pub fn service(lab: &Lab, name: &str, serve: impl Fn(TcpStream) + Send + Sync + 
     });
 }
 
-pub fn echo(stream: TcpStream) {
+fn echo(stream: TcpStream) {
     let _ = io::copy(&mut &stream, &mut &stream);
 }
 

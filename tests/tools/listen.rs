@@ -21,7 +21,7 @@ use predicates::str::contains;
 use rustix::process::Signal;
 
 use crate::{
-    connect::{HUNG_UP, echo, offer, service, url},
+    connect::{HUNG_UP, offer, service, url},
     support::{PATIENCE, Process, lab::Lab},
 };
 
@@ -101,8 +101,12 @@ fn is_reset(mut stream: TcpStream) -> bool {
 
 #[test]
 fn a_forward_carries_both_halves_and_a_cut_resets_it() {
-    let lab = Lab::up();
-    service(&lab, "echo", echo);
+    let (lab, (tell, failures)) = (Lab::up(), mpsc::channel());
+    service(&lab, "echo", move |stream| {
+        if let Err(error) = io::copy(&mut &stream, &mut &stream) {
+            tell.send(error.kind()).unwrap();
+        }
+    });
     let call = lab.call("bob", "alice");
     for target in ["echo", &url(&lab, "echo")] {
         let (_port, address) = listen(&lab, target);
@@ -116,6 +120,10 @@ fn a_forward_carries_both_halves_and_a_cut_resets_it() {
     open.write_all(b"x").and(open.read_exact(&mut [0])).unwrap();
     call.hang_up();
     assert!(is_reset(open));
+    assert_eq!(
+        failures.recv_timeout(PATIENCE),
+        Ok(ErrorKind::ConnectionReset)
+    );
     assert!(port.log().contains(HUNG_UP), "{}", port.log());
     assert!(is_reset(dial(&address)));
     port.wait_for("denied");

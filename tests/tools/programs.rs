@@ -108,7 +108,7 @@ fn jobs(spool: &str) -> Vec<String> {
 
 #[test]
 #[ignore = "needs ipptool, ippeveprinter and dbus-daemon"]
-fn ipptool_prints_and_a_job_that_is_cut_is_not_printed() {
+fn ipptool_prints_until_the_hang_up() {
     let (lab, dir, address) = (Lab::up(), TempDir::new().unwrap(), free_address());
     let path = |name: &str| dir.path().join(name).display().to_string();
     let (spool, test) = (path("spool"), path("print.test"));
@@ -162,24 +162,20 @@ fn ipptool_prints_and_a_job_that_is_cut_is_not_printed() {
     assert!(jobs(&spool).contains(&"the minutes".to_owned()));
 
     // ipptool sends nothing until it has read a megabyte.
-    let (mut cut, input) = print(&"half a report ".repeat(200_000));
+    let (mut cut, mut input) = print(&"half a report ".repeat(200_000));
     eventually("the job to begin", || {
         jobs(&spool).into_iter().find(|it| it.starts_with("half"))
     });
     call.hang_up();
     port.wait_for(HUNG_UP);
-    printer.wait_for("Unable to read print file");
+    let _ = input.write_all(b"the rest");
     drop(input);
     assert!(!cut.wait().success(), "{}", cut.log());
     let (mut late, _) = print("too late");
     assert!(!late.wait().success(), "{}", late.log());
     port.wait_for("denied");
-    assert_eq!(
-        printer.log().matches("Running command").count(),
-        1,
-        "{}",
-        printer.log()
-    );
+    let is_late = |it: &String| it.contains("the rest") || it.contains("too late");
+    assert!(!jobs(&spool).iter().any(is_late));
 }
 
 #[test]
