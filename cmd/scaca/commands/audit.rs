@@ -245,8 +245,8 @@ fn line(Entry { number, event }: &Entry) -> String {
     let number = |name| event.detail[name].as_u64().map(|it| it.to_string());
     let (status, sent, received) = (number("status"), number("sent"), number("received"));
     for (label, text) in [
-        ("", detail("method")),
         ("", detail("path")),
+        ("by ", detail("method")),
         ("status ", status.as_deref()),
         ("sent ", sent.as_deref()),
         ("received ", received.as_deref()),
