@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, path::PathBuf};
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use crate::model::Endpoint;
 
@@ -10,6 +10,8 @@ use crate::model::Endpoint;
 pub const READ: &str = "read";
 /// The action of every other request, and of a WebSocket or a tunnel, whose bytes could do anything.
 pub const WRITE: &str = "write";
+/// A GET with the administrator's token has a manager take up the file, and gives a [`Standing`].
+pub const STANDING: &str = "/v1/resources/standing";
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -51,6 +53,13 @@ pub struct Resource {
     /// The protocols that a front end may upgrade to, although such a connection is never cut.
     #[serde(default)]
     pub allow_upgrade: Vec<String>,
+}
+
+/// Whether a manager's resources are those of its file.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Standing {
+    /// Why it keeps an earlier set.
+    pub refused: Option<String>,
 }
 
 /// Why one of a list of resources cannot be used.

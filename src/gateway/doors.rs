@@ -63,6 +63,7 @@ impl Doors {
             Some(Door {
                 entry: Entry::new(name, format!("{}{encoded}", site.origin.url).parse().ok()?),
                 path: path.to_string(),
+                actions: vec![route.action(&Method::GET).ok()?.to_owned()],
                 ..door.clone()
             })
         };
@@ -111,7 +112,7 @@ fn door(routes: &Routes, route: &Route, site: &Site) -> Result<Door, String> {
     let url = format!("{kind}{}{}", routes.origin_of(route, site), path.target()).parse();
     let named = ServiceName::escaping(&resource.name).and_then(|name| Ok(Entry::new(name, url?)));
     let actions = match (&route.backend, route.action(&Method::GET)) {
-        (Backend::Folder(_), Ok(reading)) => vec![reading.to_owned()],
+        (Backend::Folder(_), Ok(reading)) if !route.takes_uploads() => vec![reading.to_owned()],
         _ => resource.roles.keys().cloned().collect(),
     };
     Ok(Door {

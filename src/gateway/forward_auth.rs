@@ -7,78 +7,167 @@ use axum::{
     extract::{ConnectInfo, State},
     response::{IntoResponse, Response},
 };
-use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use http::{
+    HeaderMap, HeaderValue, Method, StatusCode, Uri,
+    header::{COOKIE, REFRESH, SEC_WEBSOCKET_KEY, SEC_WEBSOCKET_VERSION, UPGRADE},
+};
 
 use super::{
-    cookie,
+    cookie::{self, Initiator},
     guard::{Asker, Guard},
+    headers::{IDENTITY, WEBSOCKET},
     isolation::{self, Isolation},
+    page,
     path::NormalPath,
+    portal,
     refusal::Refusal,
     requester::Requester,
-    route::Backend,
+    route::{Backend, Route},
+    routes::Site,
 };
-use crate::api::signature::Message;
+use crate::api::{resource::WRITE, signature::Message};
 
 pub(super) const PATH: &str = "/.scaca/auth";
+/// The query of a front end that drops headers by pattern, but can copy ours only under their names.
+const TRAEFIK: &str = "for=traefik";
+
+/// What a front end asks about.
+struct Question<'a> {
+    message: Message<'a>,
+    site: Site,
+    source: SocketAddr,
+    is_traefiks: bool,
+}
 
 pub(super) async fn answer(
     State(guard): State<Arc<Guard>>,
     ConnectInfo(source): ConnectInfo<SocketAddr>,
+    uri: Uri,
     headers: HeaderMap,
 ) -> Response {
-    decide(&guard, &headers, source)
-        .await
-        .unwrap_or_else(|refusal| {
-            refusal.log(source);
-            // nginx reports any refusal but 401 and 403 as a fault of its own.
-            let is_clients = matches!(refusal, Refusal::Path(_) | Refusal::Method);
-            let status = if is_clients {
-                StatusCode::FORBIDDEN
-            } else {
-                refusal.status()
-            };
-            (status, refusal).into_response()
-        })
-}
-
-async fn decide(
-    guard: &Guard,
-    headers: &HeaderMap,
-    source: SocketAddr,
-) -> Result<Response, Refusal> {
-    let method = agreed(headers, ["X-Forwarded-Method", "X-Original-Method"])?;
-    let method: Method = method.parse().map_err(|_| Refusal::Method)?;
-    let message = Message {
-        method: &method,
-        authority: agreed(headers, ["X-Forwarded-Host", "X-Original-Host"])?,
-        target: agreed(headers, ["X-Forwarded-Uri", "X-Original-URI"])?,
-        headers,
+    let (method, authority, target) = match forwarded(&headers) {
+        Ok(asked) => asked,
+        Err(refusal) => return refuse(refusal, &headers, source),
     };
-    let path = NormalPath::exact(message.path())?;
-    // A front end does not show the body, so checking its digest is left to the application.
-    let site = guard.site(message.authority);
-    let portal = guard.portal.as_deref();
-    let Requester { key, nonce, .. } = Requester::identify(&site.origin, portal, message, false)?;
-    let route = site.find(&path)?;
-    if !matches!(route.backend, Backend::FrontEnd) {
-        return Err(Refusal::Denied);
-    }
-    let asker = Asker {
-        method: &method,
-        upgrade: None,
-        id: rand::random(),
-        key,
+    let question = Question {
+        message: Message {
+            method: &method,
+            authority,
+            target,
+            headers: &headers,
+        },
+        site: guard.site(authority),
+        is_traefiks: uri.query() == Some(TRAEFIK),
         source,
     };
-    let pass = (guard.decide(&asker, nonce, (route, &path, route.action(&method)?))).await?;
-    let mut answer = pass.obligations;
-    answer.extend(guard.identity(&site, route, (key, &pass.permit)));
-    // For the front end to send in place of `Cookie`, which holds the browser's secret.
-    let others = cookie::others(headers).unwrap_or(HeaderValue::from_static(""));
-    answer.insert("x-scaca-cookie", others);
-    Isolation::Sandbox(isolation::OWN_SCRIPTS).apply(&mut answer);
-    Ok(answer.into_response())
+    question.decide(&guard).await.unwrap_or_else(|refusal| {
+        // nginx passes on no redirect, but can add a header to its 401.
+        let sign_in = question.sign_in().filter(|_| refusal.is_signed_out());
+        let sign_in = sign_in.map(|path| [(REFRESH, format!("0; url={path}"))]);
+        (sign_in, refuse(refusal, &headers, source)).into_response()
+    })
+}
+
+impl Question<'_> {
+    async fn decide(&self, guard: &Guard) -> Result<Response, Refusal> {
+        let (message, site, headers) = (self.message, &self.site, self.message.headers);
+        let path = NormalPath::exact(message.path())?;
+        if !self.is_traefiks && headers.keys().any(|it| is_forged(it.as_str())) {
+            return Err(Refusal::Forged);
+        }
+        let (portal, upgrade) = (guard.portal.as_deref(), upgrade(headers));
+        // A front end does not show the body, so checking its digest is left to the application.
+        let Requester { key, nonce, .. } =
+            Requester::identify(&site.origin, portal, message, upgrade.is_some())?;
+        let route = (site.find(&path).ok()).filter(|it| matches!(it.backend, Backend::FrontEnd));
+        // Also where there is no resource, so that the refusal shows none.
+        if (upgrade.as_ref()).is_some_and(|asked| !route.is_some_and(|it| allows(it, asked))) {
+            return Err(Refusal::NoUpgrade);
+        }
+        let route = route.ok_or(Refusal::Denied)?;
+        let action = route.action(message.method)?;
+        let action = upgrade.as_ref().map_or(action, |_| WRITE);
+        let asker = Asker {
+            method: message.method,
+            upgrade: (upgrade.as_ref()).map(|it| if it == WEBSOCKET { WEBSOCKET } else { "other" }),
+            id: rand::random(),
+            source: self.source,
+            key,
+        };
+        let pass = guard.decide(&asker, nonce, (route, &path, action)).await?;
+        let mut answer = pass.obligations;
+        answer.extend(guard.identity(site, route, (key, &pass.permit)));
+        self.add_replacements(&mut answer, upgrade);
+        Isolation::Sandbox(isolation::OWN_SCRIPTS).apply(&mut answer);
+        Ok(answer.into_response())
+    }
+
+    /// For the front end to send in place of the client's own. `Cookie` holds the browser's secret.
+    fn add_replacements(&self, answer: &mut HeaderMap, upgrade: Option<HeaderValue>) {
+        let cookies = cookie::others(self.message.headers);
+        if self.is_traefiks {
+            answer.extend(cookies.map(|it| (COOKIE, it)));
+            answer.extend(upgrade.map(|it| (UPGRADE, it)));
+            return;
+        }
+        let nothing = || HeaderValue::from_static("");
+        let connection = upgrade.as_ref().map_or("close", |_| "upgrade");
+        answer.insert("x-scaca-cookie", cookies.unwrap_or_else(nothing));
+        answer.insert("x-scaca-upgrade", upgrade.unwrap_or_else(nothing));
+        answer.insert("x-scaca-connection", HeaderValue::from_static(connection));
+    }
+
+    /// Where a browser that visits a resource's own host fetches its sign-in from the gateway.
+    fn sign_in(&self) -> Option<String> {
+        let (message, origin) = (self.message, &self.site.origin);
+        let is_visit = message.method == Method::GET
+            && page::is_wanted(message.headers)
+            && Initiator::of(message, &origin.verifier).may_use_cookie(message);
+        (is_visit && origin.host.is_some()).then(|| portal::path_to(message.target))
+    }
+}
+
+fn refuse(refusal: Refusal, headers: &HeaderMap, source: SocketAddr) -> Response {
+    refusal.log(source);
+    // nginx reports any refusal but 401 and 403 as a fault of its own.
+    let status = match refusal {
+        Refusal::Path(_) | Refusal::Method => StatusCode::FORBIDDEN,
+        _ => refusal.status(),
+    };
+    (status, refusal).into_response()
+}
+
+/// The method, the authority and the target of the client's request.
+fn forwarded(headers: &HeaderMap) -> Result<(Method, &str, &str), Refusal> {
+    let method = agreed(headers, ["X-Forwarded-Method", "X-Original-Method"])?;
+    Ok((
+        method.parse().map_err(|_| Refusal::Method)?,
+        agreed(headers, ["X-Forwarded-Host", "X-Original-Host"])?,
+        agreed(headers, ["X-Forwarded-Uri", "X-Original-URI"])?,
+    ))
+}
+
+/// The protocols that the client asks to change to, in lower case. Traefik drops `Upgrade` from its
+/// question, and so does nginx unless it is told otherwise, but both show a WebSocket's handshake.
+fn upgrade(headers: &HeaderMap) -> Option<HeaderValue> {
+    let lines = Vec::from_iter(headers.get_all(UPGRADE).iter().map(HeaderValue::as_bytes));
+    let named = HeaderValue::from_bytes(&lines.join(&b", "[..]).to_ascii_lowercase()).ok();
+    let mut handshake = [SEC_WEBSOCKET_KEY, SEC_WEBSOCKET_VERSION].into_iter();
+    let implied = handshake.any(|it| headers.contains_key(it));
+    (named.filter(|it| !it.is_empty())).or(implied.then(|| HeaderValue::from_static(WEBSOCKET)))
+}
+
+/// The application may choose any protocol of a list, so each must be allowed.
+fn allows(route: &Route, asked: &HeaderValue) -> bool {
+    let allowed = &route.resource.allow_upgrade;
+    let is_allowed = |name: &str| (allowed.iter()).any(|it| it.eq_ignore_ascii_case(name.trim()));
+    asked.to_str().is_ok_and(|it| it.split(',').all(is_allowed))
+}
+
+/// A name that an application could take for ours, and that the answer does not overwrite.
+fn is_forged(name: &str) -> bool {
+    let plain = name.replace(|c: char| !c.is_ascii_alphanumeric(), "-");
+    plain.starts_with("x-scaca-") && !IDENTITY.contains(&name)
 }
 
 /// A front end overwrites one of these names and passes the other on from the client, and which is

@@ -19,6 +19,15 @@ use crate::{
 };
 
 pub(super) const WEBSOCKET: &str = "websocket";
+/// The headers that say who is asking.
+pub(super) const IDENTITY: [&str; 6] = [
+    "x-scaca-key",
+    "x-scaca-jwt",
+    "x-scaca-user",
+    "x-scaca-address",
+    "x-scaca-role",
+    "x-scaca-attributes",
+];
 
 /// RFC 9110 section 7.6.1.
 const HOP_BY_HOP: [&str; 9] = [

@@ -42,6 +42,8 @@ pub(super) enum Refusal {
         "a front end cannot cut an upgraded connection at the hang-up, so none is allowed here"
     )]
     NoUpgrade,
+    #[error("the request has an X-Scaca- header of its own; leave it out")]
+    Forged,
     #[error("this key has {0} connections open, which is gateway.max_connections; close some")]
     TooMany(usize),
     #[error("there is no such file")]
@@ -88,7 +90,7 @@ impl Refusal {
     /// A refused form or WebSocket has no audit record, and its user may not be shown the answer.
     pub fn log(&self, source: SocketAddr) {
         match self {
-            Self::OtherSite | Self::NoUpgrade => {
+            Self::OtherSite | Self::NoUpgrade | Self::Forged => {
                 tracing::info!("refused a request from {source}: {self}")
             }
             _ => tracing::debug!("refused a request from {source}: {self}"),
@@ -104,6 +106,7 @@ impl Refusal {
             Self::Denied | Self::Ended(_) | Self::OtherSite | Self::NoUpgrade => {
                 StatusCode::FORBIDDEN
             }
+            Self::Forged => StatusCode::FORBIDDEN,
             Self::Tunnel(..) => StatusCode::BAD_REQUEST,
             Self::TooMany(_) => StatusCode::TOO_MANY_REQUESTS,
             Self::NotFound => StatusCode::NOT_FOUND,

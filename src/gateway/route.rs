@@ -155,8 +155,8 @@ impl Backend {
             (
                 "overwrite",
                 it.overwrite.is_some(),
-                it.folder.is_some(),
-                "a folder",
+                it.folder.is_some() && it.roles.contains_key(WRITE),
+                "a folder with a write role",
             ),
             (
                 "preserve_host",

@@ -111,11 +111,13 @@ impl Config {
         Self::parse(self.path.clone(), text)
     }
 
-    /// Replaces the file in one step. A symbolic link and the file's mode are kept.
+    /// Replaces the file in one step. A symbolic link, the file's mode and CRLF line ends are kept.
     pub(crate) fn save(&self) -> Result<(), Error> {
         let path = self.path.canonicalize().unwrap_or(self.path.clone());
         let mode = path.metadata().ok().map(|it| it.permissions());
-        write_private(&path, self.text.as_bytes())?;
+        let has_returns = fs::read(&path).is_ok_and(|it| it.windows(2).any(|it| it == b"\r\n"));
+        let line_end = if has_returns { "\r\n" } else { "\n" };
+        write_private(&path, self.text.replace('\n', line_end).as_bytes())?;
         mode.map_or(Ok(()), |mode| fs::set_permissions(&path, mode))
             .map_err(|error| Error::file(&path, error))
     }

@@ -117,6 +117,7 @@ impl Manager {
             )?))
             .merge(http::ops::routes(Ops {
                 token: home.token(http::ops::TOKEN)?,
+                admin_token: auth.admin_token.clone(),
                 upkeep: upkeep.clone(),
                 reporting,
             }));

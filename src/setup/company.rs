@@ -21,7 +21,7 @@ use crate::{
 /// The name of the server's own key.
 pub(super) const MANAGER: &str = "manager";
 
-/// While it lives, other commands that change users in this home wait.
+/// While it lives, other commands that change users or resources in this home wait.
 pub struct Company {
     pub(super) home: Home,
     pub(super) domain: Domain,

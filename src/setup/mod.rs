@@ -9,13 +9,16 @@ mod enrol;
 mod init;
 mod invitation;
 mod places;
+mod resources;
 mod rules;
+mod tables;
 mod users;
 
 pub use company::Company;
 pub use enrol::{Enrolled, Enrolment};
 pub use init::{Founded, Plan, init};
 pub use invitation::Invitation;
+pub use resources::{Added, Edit, Listed};
 pub use users::{Share, User, new_password};
 
 use crate::{home, model, proxy, wallet};

@@ -1,9 +1,9 @@
 //! Edits `[[share]]` in the server's scaca.toml, and leaves the rest as it was written.
 
 use serde::{Deserialize, Serialize};
-use toml_edit::{DocumentMut, Item, Table};
+use toml_edit::{Item, Table};
 
-use super::Result;
+use super::{Result, tables};
 use crate::{
     format::{Names, Notation},
     home::Config,
@@ -32,10 +32,8 @@ pub(super) fn adding(config: &Config, rule: &Rule) -> Result<Option<Config>> {
     if all(config)?.contains(rule) {
         return Ok(None);
     }
-    rule_tables(config, &mut document(config)?)?;
     let body = toml::to_string(rule).map_err(|why| config.error(SECTION, why))?;
-    let text = format!("{}\n\n[[{SECTION}]]\n{body}", config.text().trim_end());
-    Ok(Some(config.edited(text)?))
+    tables::adding(config, SECTION, &body).map(Some)
 }
 
 /// The file without this user's rules, if it has any.
@@ -43,24 +41,7 @@ pub(super) fn without(config: &Config, user: &Address) -> Result<Option<Config>>
     if all(config)?.iter().all(|it| it.user != *user) {
         return Ok(None);
     }
-    let mut document = document(config)?;
-    // The comments above a rule may be about anything, so they are kept.
-    let mut comments = String::new();
-    if let Some(tables) = rule_tables(config, &mut document)? {
-        for mut table in std::mem::take(tables) {
-            let above = table.decor().prefix().and_then(|it| it.as_str());
-            let above = above.unwrap_or_default().to_owned();
-            if !is_of(&table, user) {
-                (table.decor_mut()).set_prefix(std::mem::take(&mut comments) + &above);
-                tables.push(table);
-            } else if above.contains('#') {
-                comments = comments + above.trim_end() + "\n";
-            }
-        }
-    }
-    comments += document.trailing().as_str().unwrap_or_default();
-    document.set_trailing(comments);
-    Ok(Some(config.edited(document.to_string())?))
+    tables::without(config, SECTION, |it| is_of(it, user)).map(Some)
 }
 
 /// A role as it will still be read after any other name has been pinned.
@@ -69,25 +50,6 @@ pub(super) fn role_text(role: &Role, names: &dyn Names) -> String {
     match text.strip_prefix(owner).filter(|_| owner.contains('.')) {
         Some(rest) => format!("\"{owner}\"{rest}"),
         None => text,
-    }
-}
-
-fn document(config: &Config) -> Result<DocumentMut> {
-    let parsed = config.text().parse::<DocumentMut>();
-    Ok(parsed.map_err(|why| config.error(SECTION, why))?)
-}
-
-fn rule_tables<'a>(
-    config: &Config,
-    document: &'a mut DocumentMut,
-) -> Result<Option<&'a mut toml_edit::ArrayOfTables>> {
-    match document.get_mut(SECTION) {
-        None | Some(Item::None) => Ok(None),
-        Some(Item::ArrayOfTables(tables)) => Ok(Some(tables)),
-        Some(_) => {
-            let why = "rules can be changed only if each is written under its own [[share]]";
-            Err(config.error(SECTION, why).into())
-        }
     }
 }
 

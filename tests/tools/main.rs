@@ -5,6 +5,7 @@
 mod support;
 
 mod applications;
+mod by_hand;
 mod connect;
 mod folders;
 mod front_ends;

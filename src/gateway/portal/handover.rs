@@ -53,7 +53,7 @@ pub(super) fn on_gateway() -> Router<Arc<Pages>> {
 }
 
 /// The path on a resource's host that signs a browser in, and then leads to `target`.
-pub(super) fn path_to(target: &str) -> String {
+pub(in crate::gateway) fn path_to(target: &str) -> String {
     let query = Serializer::new(String::new())
         .append_pair("to", target)
         .finish();

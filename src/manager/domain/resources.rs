@@ -59,6 +59,11 @@ impl Resources {
         self.in_force.read().get(name).cloned()
     }
 
+    /// Why the file was not taken up when it was last looked at.
+    pub fn refusal(&self) -> Option<String> {
+        Some(self.tried.lock().refused.as_ref()?.1.clone())
+    }
+
     /// From now on a set holds only if this gateway takes it too.
     pub fn share_with(&self, gateway: Arc<dyn Guarded>) {
         if self.gateway.set(gateway).is_ok() {

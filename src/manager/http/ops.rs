@@ -1,16 +1,22 @@
-//! Health, readiness and Prometheus metrics.
+//! Health, readiness, Prometheus metrics, and whether the resources follow their file.
 
 use std::sync::{
     Arc,
     atomic::{AtomicU64, Ordering::Relaxed},
 };
 
-use axum::{Router, extract::State, routing::get};
+use axum::{Json, Router, extract::State, routing::get};
 use http::HeaderMap;
 
-use super::{auth::bears, sources::Reporting};
+use super::{
+    auth::{NO_TOKEN, bears},
+    sources::Reporting,
+};
 use crate::{
-    api::metrics::{Metric, exposition},
+    api::{
+        metrics::{Metric, exposition},
+        resource::{STANDING, Standing},
+    },
     manager::{domain::Basis, error::Refusal, sessions::Status, upkeep::Upkeep},
 };
 
@@ -18,6 +24,7 @@ pub const TOKEN: &str = "metrics";
 
 pub struct Ops {
     pub token: String,
+    pub admin_token: String,
     pub upkeep: Upkeep,
     pub reporting: Arc<Reporting>,
 }
@@ -29,11 +36,22 @@ pub fn routes(ops: Ops) -> Router {
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
         .route("/metrics", get(metrics))
+        .route(STANDING, get(resources))
         .with_state(Arc::new(ops))
 }
 
 async fn ready(ops: Shared) -> Result<&'static str, Refusal> {
     ops.upkeep.check_ready().map(|()| "ready\n")
+}
+
+async fn resources(ops: Shared, headers: HeaderMap) -> Result<Json<Standing>, Refusal> {
+    if !bears(&headers, &ops.admin_token) {
+        return Err(Refusal::unauthenticated(NO_TOKEN));
+    }
+    let domain = &ops.upkeep.domain;
+    domain.refresh_resources();
+    let refused = domain.resources.refusal();
+    Ok(Json(Standing { refused }))
 }
 
 /// Peers reach this listener, and how many calls a company has is none of their business.
