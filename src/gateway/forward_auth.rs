@@ -47,7 +47,7 @@ pub(super) async fn answer(
 ) -> Response {
     let (method, authority, target) = match forwarded(&headers) {
         Ok(asked) => asked,
-        Err(refusal) => return refuse(refusal, &headers, source),
+        Err(refusal) => return refuse(refusal, source),
     };
     let question = Question {
         message: Message {
@@ -64,7 +64,7 @@ pub(super) async fn answer(
         // nginx passes on no redirect, but can add a header to its 401.
         let sign_in = question.sign_in().filter(|_| refusal.is_signed_out());
         let sign_in = sign_in.map(|path| [(REFRESH, format!("0; url={path}"))]);
-        (sign_in, refuse(refusal, &headers, source)).into_response()
+        (sign_in, refuse(refusal, source)).into_response()
     })
 }
 
@@ -127,7 +127,7 @@ impl Question<'_> {
     }
 }
 
-fn refuse(refusal: Refusal, headers: &HeaderMap, source: SocketAddr) -> Response {
+fn refuse(refusal: Refusal, source: SocketAddr) -> Response {
     refusal.log(source);
     // nginx reports any refusal but 401 and 403 as a fault of its own.
     let status = match refusal {

@@ -17,6 +17,8 @@ pub(super) struct OwnPage;
 pub(super) enum Isolation {
     /// By this content security policy.
     Sandbox(HeaderValue),
+    /// By this one, under which a page keeps its origin.
+    Files(HeaderValue),
     /// By an origin of its own.
     Origin,
     /// It is trusted with the gateway's origin.
@@ -42,23 +44,24 @@ impl Isolation {
              style-src {own} 'unsafe-inline'; img-src {own} data:; media-src {own} data:; \
              font-src {own} data:; frame-src {own}; form-action 'none'; frame-ancestors 'self'"
         );
-        Self::Sandbox(policy.try_into().unwrap_or(NO_SCRIPTS))
+        Self::Files(policy.try_into().unwrap_or(NO_SCRIPTS))
     }
 
     pub fn apply(self, headers: &mut HeaderMap) {
         let mut set =
             |name: &'static str, value| headers.insert(name, HeaderValue::from_static(value));
         set("cache-control", "no-store");
-        if matches!(self, Self::Origin) {
+        if matches!(self, Self::Origin | Self::Files(_)) {
             // A sibling host is the same site. It must neither embed this one's content, where the
             // browser sends no `Sec-Fetch-*`, nor join its origin by `document.domain`.
             set("cross-origin-resource-policy", "same-origin");
             set("origin-agent-cluster", "?1");
-        } else {
+        }
+        if !matches!(self, Self::Origin) {
             set("x-content-type-options", "nosniff");
         }
         // A browser enforces every policy, so an application's own still holds.
-        if let Self::Sandbox(policy) = self {
+        if let Self::Sandbox(policy) | Self::Files(policy) = self {
             headers.append(CONTENT_SECURITY_POLICY, policy);
         }
     }

@@ -261,5 +261,6 @@ fn a_download_is_cut_when_the_right_ends() {
         (site.decisions.watched.load(Ordering::SeqCst) == 1).then_some(())
     });
     site.decisions.hung_up.cancel();
-    assert!(io::copy(&mut stream, &mut io::sink()).unwrap() < LENGTH / 2);
+    let cut = io::copy(&mut stream, &mut io::sink()).unwrap_err();
+    assert_eq!(cut.kind(), io::ErrorKind::ConnectionReset);
 }

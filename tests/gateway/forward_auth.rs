@@ -105,6 +105,23 @@ fn a_path_that_a_front_end_could_read_otherwise_is_refused() {
 }
 
 #[test]
+fn what_an_older_front_end_would_pass_on_is_refused() {
+    let site = start();
+    for (name, value, why) in [
+        ("x_scaca_user", "boss", "X-Scaca-"),
+        ("x-scaca-admin", "yes", "X-Scaca-"),
+        ("upgrade", "h2c", "cannot cut"),
+        ("sec-websocket-key", "a", "cannot cut"),
+    ] {
+        for target in ["/wiki", "/none"] {
+            let call = question(&site, "GET", target).header(name, value);
+            call.send().is(403, why);
+        }
+    }
+    assert!(site.decisions.asked.lock().is_empty());
+}
+
+#[test]
 #[ignore = "needs nginx"]
 fn nginx_guards_an_application_with_the_shipped_configuration() {
     let reserved = TcpListener::bind("127.0.0.1:0").unwrap();

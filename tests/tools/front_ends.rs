@@ -36,6 +36,9 @@ const WEBSOCKET: [&str; 4] = [
     "Sec-WebSocket-Key: dGhlIHNhbXBsZSBub25jZQ==",
 ];
 
+const PAGE: &str = "200 OK\r\nconnection: close\r\ncontent-length: 8\r\n\
+    set-cookie: own=1\r\nset-cookie: scaca-1=forged\r\n\r\nthe wiki";
+
 struct Rig {
     lab: Lab,
     address: String,
@@ -62,11 +65,12 @@ fn nginx() {
 #[test]
 #[ignore = "needs caddy, chromium and chromedriver"]
 fn caddy() {
-    check(&Rig::start(|shipped| {
+    let answer = check(&Rig::start(|shipped| {
         let quiet = "{\nadmin off\nauto_https off\npersist_config off\n}";
         let whole = format!("{quiet}\nimport {}\n", shipped("Caddyfile"));
         (whole, "caddy run --adapter caddyfile --config main.conf")
     }));
+    assert!(!answer.contains("scaca-1"), "{answer}");
 }
 
 #[test]
@@ -79,15 +83,19 @@ fn traefik() {
     }));
 }
 
-fn check(rig: &Rig) {
+/// Gives the application's answer, as it reached Bob.
+fn check(rig: &Rig) -> String {
     let lab = &rig.lab;
     assert_eq!(rig.send("/wiki/", &[]), (403, None));
     let call = lab.call("alice", "bob");
-    assert_eq!(lab.output("bob", &["request", "wiki"]), "the wiki");
+    let answer = lab.output("bob", &["request", "-i", "wiki"]);
+    for part in ["cache-control: no-store", "set-cookie: own=1", "the wiki"] {
+        assert!(answer.contains(part), "{answer}");
+    }
     assert!(
         rig.last()
             .unwrap()
-            .contains("x-scaca-address: sip:bob@b.example\r\n")
+            .contains("x-scaca-address: bob@b.example\r\n")
     );
     for path in ["/other", "/documents/salary.txt"] {
         assert_eq!(rig.send(path, &[]), (403, None));
@@ -119,13 +127,15 @@ fn check(rig: &Rig) {
     browser.open(&hosted);
     browser.until("/denied|Forbidden/.test(document.body.innerText)");
     assert_eq!(rig.last(), None);
-    assert!(lab.output("a", &["audit"]).contains("/chat/"));
+    assert!(lab.output("a", &["audit"]).contains("/wiki/a b"));
+    answer
 }
 
 fn nothing_forged_gets_through(rig: &Rig) {
     let forged = [
         "X-Scaca-User: forged",
         "X-Scaca-Jwt: forged",
+        "X-Scaca-Address: forged",
         // Bob has none, and an empty value must replace this too.
         "X-Scaca-Attributes: forged",
         "X_Scaca_User: forged",
@@ -259,7 +269,7 @@ fn application() -> (String, Receiver<String>) {
             let head = by_hand::head(&mut stream).to_lowercase();
             let answer = match head.lines().find(|it| it.starts_with("upgrade:")) {
                 Some(line) => format!("101 Switching\r\nconnection: upgrade\r\n{line}\r\n\r\n"),
-                None => "200 OK\r\nconnection: close\r\ncontent-length: 8\r\n\r\nthe wiki".into(),
+                None => PAGE.into(),
             };
             let _ = log.send(head);
             let _ = write!(stream, "HTTP/1.1 {answer}");
