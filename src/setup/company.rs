@@ -9,12 +9,13 @@ use jiff::Timestamp;
 
 use super::{Error, Result, places, refuse};
 use crate::{
-    format::Notation,
+    format::{Notation, notation},
     home::{Domain, Home},
     manager,
     model::{
         Address, Delegation, Entity, Name, PrivateKey, Revocation, Role, RoleName, Subject, Terms,
     },
+    text::excerpt,
     wallet::{self, Added, Snapshot, Transaction, Wallet, audit::Event},
 };
 
@@ -96,6 +97,15 @@ impl Company {
 
     pub(super) fn role(&self, name: RoleName) -> Role {
         Role::new(self.root.clone(), name)
+    }
+
+    /// A name without a dot is one of the domain's roles.
+    pub(super) fn read_role(&self, text: &str, wallet: &Snapshot) -> Result<Role> {
+        match text.contains(['.', '\'', '’', '′']) {
+            true => notation::parse_role(text, wallet)
+                .or_else(|why| refuse(format!("the role \"{}\": {why}", excerpt(text)))),
+            false => Ok(self.role(text.parse()?)),
+        }
     }
 
     /// The keys that the domain has said are hers, and has not revoked.

@@ -164,7 +164,6 @@ impl Company {
         }
     }
 
-    /// A name without a dot is one of the domain's roles.
     fn read_roles(
         &self,
         typed: &[String],
@@ -178,11 +177,7 @@ impl Company {
                 .flat_map(|it| notation::parse_role(it, wallet))
                 .collect();
             let read = |text: &String| {
-                let role = match text.contains(['.', '\'', '’', '′']) {
-                    true => notation::parse_role(text, wallet)
-                        .or_else(|why| refuse(format!("the role \"{}\": {why}", excerpt(text))))?,
-                    false => self.role(text.parse()?),
-                };
+                let role = self.read_role(text, wallet)?;
                 let shown = role.notation(wallet);
                 if role.owner != self.root || role.name.is_reserved() {
                     return refuse(format!(

@@ -14,7 +14,6 @@ use url::Url;
 use super::{Company, Error, Result, refuse, rules, tables};
 use crate::{
     api::resource::{BadResource, Resource},
-    format::notation,
     gateway::{self, Keys, Layout},
     home::{self, Config},
     manager,
@@ -179,11 +178,7 @@ impl Company {
 
     fn role_for_resource(&self, typed: &str, warnings: &mut Vec<String>) -> Result<String> {
         self.wallet.read(|wallet| {
-            let role = match typed.contains(['.', '\'', '’', '′']) {
-                true => notation::parse_role(typed, wallet)
-                    .or_else(|why| refuse(format!("the role \"{}\": {why}", excerpt(typed))))?,
-                false => self.role(typed.parse()?),
-            };
+            let role = self.read_role(typed, wallet)?;
             let text = rules::role_text(&role, wallet);
             if wallet.delegations_naming(&role)?.is_empty() {
                 warnings.push(format!(

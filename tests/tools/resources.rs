@@ -299,3 +299,22 @@ fn commands_at_the_same_time_all_count_and_a_windows_file_stays_one() {
     assert_eq!(as_json(&lab, "list").as_array().unwrap().len(), 8);
     assert!(!settings(&lab).replace("\r\n", "").contains('\n'));
 }
+
+#[test]
+fn a_file_in_utf_16_is_edited_and_pasted_quotes_are_named() {
+    let lab = Lab::up();
+    let text = format!("# Café\n{}", settings(&lab));
+    let wide = Vec::from_iter(text.encode_utf16().flat_map(u16::to_le_bytes));
+    fs::write(
+        lab.home("a").join("scaca.toml"),
+        [&[0xff, 0xfe], &wide[..]].concat(),
+    )
+    .unwrap();
+    resource(&lab, "add x --role access --folder admin").success();
+    assert!(settings(&lab).starts_with(&text));
+    let line = format!("line {}: ", settings(&lab).lines().count() + 2);
+    by_hand::append(&lab, "[[resource]]\nname = “y”\n");
+    resource(&lab, "add z --role access --folder admin")
+        .code(2)
+        .stderr(contains(line).and(contains("straight quotes")));
+}
