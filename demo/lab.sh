@@ -53,6 +53,7 @@ reach = ["loopback"]
 [gateway]
 listen = "${gateway[$letter]}"
 hosts = "*.localhost"
+share = "$company.member"
 
 [proxy]
 listen = "${proxy[$letter]}"

@@ -11,6 +11,7 @@ use sha2::{Digest, Sha256};
 use super::{
     portal::{Refused, Secret},
     resource::{BadResource, Resource},
+    share::Offer,
     signature::{Signer, Verifier},
 };
 use crate::{
@@ -71,6 +72,8 @@ pub trait Guarded: Send + Sync + 'static {
 
     /// The files to list beside a folder.
     fn inside(&self, door: &Door) -> Vec<Door>;
+
+    fn door_to(&self, offer: &Offer) -> Option<Door>;
 
     /// Serves these from now on, or else all that it served before.
     fn replace(&self, resources: &[Resource]) -> Result<(), BadResource>;

@@ -14,5 +14,6 @@ pub mod portal;
 pub mod resource;
 pub mod roster;
 pub mod sessions;
+pub mod share;
 pub mod signature;
 pub mod tunnel;

@@ -15,6 +15,7 @@ use super::{
 use crate::api::{
     directory::{Door, Entry, Guarded, ServiceName, ServiceUrl},
     resource::{BadResource, Resource},
+    share::Offer,
     signature,
 };
 
@@ -81,6 +82,10 @@ impl Guarded for Doors {
 
     fn inside(&self, door: &Door) -> Vec<Door> {
         self.files(door).unwrap_or_default()
+    }
+
+    fn door_to(&self, offer: &Offer) -> Option<Door> {
+        super::share::door(&self.surroundings, offer)
     }
 
     fn replace(&self, resources: &[Resource]) -> Result<(), BadResource> {

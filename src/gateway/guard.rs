@@ -7,7 +7,7 @@ use jiff::Timestamp;
 
 use super::{
     doors::Doors, grant::Grants, headers, keys::Keys, origin::Origin, path::NormalPath,
-    refusal::Refusal, route::Route, routes::Site,
+    refusal::Refusal, route::Route, routes::Site, share::Offers,
 };
 use crate::{
     api::{
@@ -24,6 +24,7 @@ pub(super) struct Guard {
     pub portal: Option<Arc<dyn Portal>>,
     pub decisions: Arc<dyn DecisionPoint>,
     pub grants: Arc<Grants>,
+    pub offers: Option<Arc<Offers>>,
     pub max_upload: u64,
 }
 

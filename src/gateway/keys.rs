@@ -26,12 +26,15 @@ pub struct Keys {
     /// The same in every JWT, so it is encoded once.
     jwt_header: String,
     ssh: SigningKey,
+    /// Signs one gateway's requests to another.
+    pub(super) relay: PrivateKey,
 }
 
 impl Keys {
     pub fn derive(manager: &PrivateKey) -> Self {
         let keys = Hkdf::<Sha256>::new(None, manager.secret().as_bytes());
-        let [jwt, ssh] = ["scaca gateway jwt v1", "scaca gateway ssh v1"].map(|purpose| {
+        let [jwt, ssh, relay] = ["jwt", "ssh", "relay"].map(|purpose| {
+            let purpose = format!("scaca gateway {purpose} v1");
             let mut seed = Zeroizing::new([0; 32]);
             let expanded = keys.expand(purpose.as_bytes(), &mut *seed);
             expanded.expect("HKDF refuses only lengths over 8,160 bytes");
@@ -40,6 +43,7 @@ impl Keys {
         let header = json!({ "alg": "EdDSA", "typ": "JWT", "kid": jwk(&jwt)["kid"] });
         Self {
             jwt_header: URL_SAFE_NO_PAD.encode(header.to_string()),
+            relay: PrivateKey::from_seed(manager.entity().name.clone(), relay.as_bytes()),
             jwt,
             ssh,
         }

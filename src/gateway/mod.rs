@@ -30,6 +30,7 @@ mod route;
 mod routes;
 mod serve;
 mod settings;
+pub mod share;
 mod splice;
 mod ssh;
 mod tcp;
@@ -52,6 +53,7 @@ use crate::{
         directory::{Guarded, ServiceUrl},
         portal::Portal,
         resource::Resource,
+        share::Broker,
         tunnel::{self, Ending},
     },
     transport::{
@@ -66,6 +68,7 @@ pub struct Gateway {
     settings: Settings,
     doors: Arc<Doors>,
     portal: Option<Arc<dyn Portal>>,
+    broker: Option<Arc<dyn Broker>>,
 }
 
 /// Where a gateway would serve a set of resources that it has checked. It opens no socket.
@@ -94,6 +97,7 @@ impl Gateway {
             doors: Arc::new(Doors::new(surroundings, resources)?),
             settings: settings.clone(),
             portal: None,
+            broker: None,
             listener,
         })
     }
@@ -119,11 +123,23 @@ impl Gateway {
         self
     }
 
+    /// Lets users share from their own machines.
+    pub fn with_broker(mut self, broker: Arc<dyn Broker>) -> Self {
+        self.broker = Some(broker);
+        self
+    }
+
     /// Serves until `stop`.
     pub async fn serve(self, decisions: Arc<dyn DecisionPoint>, keys: Keys, stop: Stop) {
         let (settings, portal) = (&self.settings, self.portal);
         let grants = Grants::new(settings, decisions.clone(), portal.clone(), stop.clone());
+        let offers = self.broker.map(|broker| {
+            let (surroundings, key) = (self.doors.surroundings.clone(), keys.relay.clone());
+            let is_tls = self.listener.is_tls();
+            Arc::new(share::Offers::new(broker, surroundings, key, is_tls, stop.clone()))
+        });
         let guard = Arc::new(Guard {
+            offers: offers.clone(),
             doors: self.doors,
             portal: portal.clone(),
             grants: Arc::new(grants),
@@ -132,6 +148,7 @@ impl Gateway {
             keys,
         });
         let pages = portal.map(|it| portal::router(guard.clone(), it));
+        let sharing = offers.map(|it| share::router(guard.clone(), it));
         let jwks = async |guard: State<Arc<Guard>>| Json(guard.keys.jwks());
         let router = Router::new()
             .route(forward_auth::PATH, any(forward_auth::answer))
@@ -139,6 +156,7 @@ impl Gateway {
             .route(&format!("{}{{grant}}", tunnel::ENDED), get(ended))
             .fallback(serve::answer)
             .with_state(guard.clone())
+            .merge(sharing.unwrap_or_default())
             .merge(pages.unwrap_or_default());
         self.listener.serve(router, stop).await;
         guard.grants.finish().await;

@@ -7,7 +7,7 @@ use http::Method;
 use super::{
     folder::Folder, path::NormalPath, refusal::Refusal, ssh::Ssh, tcp::Tcp, upstream::Upstream,
 };
-use crate::api::resource::{READ, Resource, WRITE};
+use crate::api::{resource::{READ, Resource, WRITE}, share::Offer};
 
 /// The first segment of the gateway's own paths.
 pub(super) const RESERVED: &str = ".scaca";
@@ -17,6 +17,8 @@ pub(super) struct Route {
     pub prefix: NormalPath,
     pub lenient_prefix: Vec<String>,
     pub backend: Backend,
+    /// Set when it is served from a user's own machine.
+    pub offer: Option<Arc<Offer>>,
     actions: HashMap<Method, String>,
 }
 
@@ -55,6 +57,7 @@ impl Route {
         Ok(Self {
             resource: Arc::new(resource.clone()),
             actions: actions.collect::<Result<_, String>>()?,
+            offer: None,
             backend,
             prefix,
             lenient_prefix,
@@ -98,6 +101,12 @@ impl Route {
         matches!(self.backend, Backend::Folder(_))
             && self.resource.roles.contains_key(WRITE)
             && self.action(&Method::PUT).is_ok_and(|it| it == WRITE)
+    }
+
+    /// Whether it is a folder, or a file or a folder that a user offers.
+    pub fn has_files(&self) -> bool {
+        matches!(self.backend, Backend::Folder(_))
+            || (self.offer.as_ref()).is_some_and(|it| it.draft.proposal.port.is_none())
     }
 
     pub fn upstream(&self) -> Option<&Upstream> {

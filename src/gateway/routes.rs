@@ -135,6 +135,11 @@ impl Site {
         Self { origin, routes }
     }
 
+    pub fn of_one(origin: Arc<Origin>, route: Route) -> Self {
+        let routes = Arc::new(vec![Arc::new(route)]);
+        Self { origin, routes }
+    }
+
     pub fn routes(&self) -> impl Iterator<Item = &Route> + Clone {
         self.routes.iter().map(|it| &**it)
     }

@@ -25,6 +25,7 @@ use super::{
     requester::Requester,
     route::{Backend, Route},
     routes::Site,
+    share,
     upload::Upload,
     upstream::{Exchange, Mount, Upstream},
 };
@@ -51,6 +52,8 @@ pub(super) async fn answer(
 ) -> Response {
     let (mut request, body) = request.into_parts();
     let (site, source) = (guard.site(Message::from(&request).authority), peer.address);
+    let offered = (guard.offers.as_ref()).and_then(|it| it.site(&site, request.uri.path()));
+    let site = offered.unwrap_or(site);
     let refusal = match serve(&guard, &site, &mut request, body, peer).await {
         Ok(response) => return response.map(Body::new),
         Err(refusal) => refusal,
@@ -130,7 +133,7 @@ async fn serve(
     response.headers_mut().extend(pass.obligations);
     let is_sandboxed = route.is_sandboxed() && response.extensions().get::<OwnPage>().is_none();
     let isolation = match (&route.backend, is_sandboxed, &site.origin.host) {
-        (Backend::Folder(_), true, _) => {
+        (_, true, _) if route.has_files() => {
             Isolation::of_files(site, route, &site.origin.as_asked(request.into()))
         }
         (Backend::Upstream(_), true, _) => Isolation::Sandbox(isolation::OWN_SCRIPTS),
@@ -183,6 +186,7 @@ impl Serving<'_> {
         let (origin, mount) = (site.origin.as_asked(request.into()), Mount { prefix, base });
         let mut headers = headers::for_upstream(request, asker.source, &origin, prefix);
         headers.extend(guard.identity(site, route, (asker.key, grant.permit())));
+        share::confine(route, &mut headers);
         let mut reach = Reach::new(site, &origin, mount);
         reach.follow(request, path, &mut headers)?;
         for it in &reach.touches {
@@ -200,6 +204,8 @@ impl Serving<'_> {
             path,
             mount,
         };
-        upstream.serve(exchange, upload, grant).await
+        let mut answer = upstream.serve(exchange, upload, grant).await?;
+        share::confine(route, answer.headers_mut());
+        Ok(answer)
     }
 }

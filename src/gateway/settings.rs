@@ -18,6 +18,8 @@ pub struct Settings {
     pub aliases: Vec<String>,
     /// The host names that lead here and are free for resources, as `*.apps.a.example`.
     pub hosts: Option<String>,
+    /// The role that a user needs to share from her own machine. The manager reads it.
+    pub share: Option<String>,
     pub tls: Option<tls::Identity>,
     /// Allows HTTP without TLS off loopback.
     pub clear_text: bool,
@@ -40,6 +42,7 @@ impl Default for Settings {
             url: None,
             aliases: Vec::new(),
             hosts: None,
+            share: None,
             tls: None,
             clear_text: false,
             rate_limit: None,

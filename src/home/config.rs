@@ -59,7 +59,7 @@ pub struct User {
     pub name: Name,
     pub address: Option<Address>,
     password: Option<String>,
-    password_file: Option<PathBuf>,
+    pub(crate) password_file: Option<PathBuf>,
     /// `HOST:PORT`, or a SIP URI.
     pub proxy: Option<String>,
     pub manager: Option<Endpoint>,

@@ -20,6 +20,7 @@ mod intake;
 mod services;
 mod sharing;
 
+mod offers;
 mod sign_in;
 mod upkeep;
 
@@ -38,6 +39,7 @@ use self::{
     domain::{Domain, Surroundings},
     federated::{context::Context, home_wallet::HomeWallet},
     http::{auth::Auth, authzen::AuthZen, ops::Ops, sources::Reporting, users::Users},
+    offers::Offering,
     services::Services,
     sessions::Source,
     sharing::Sharing,
@@ -162,11 +164,18 @@ impl Manager {
             authorizer,
         } = &*self.sharing;
         domain.resources.share_with(gateway.clone());
+        let services = Arc::new(Services::new(domain, authorizer, gateway, services)?);
         let hosting = Arc::new(Hosting {
+            offering: Offering {
+                domain: domain.clone(),
+                authorizer: authorizer.clone(),
+                sharing: self.sharing.clone(),
+                services: services.clone(),
+            },
             auth: self.auth.clone(),
             grants: self.upkeep.grants.clone(),
             sign_in: SignIn {
-                services: Arc::new(Services::new(domain, authorizer, gateway, services)?),
+                services,
                 domain: domain.clone(),
                 sessions: sessions.clone(),
                 sharing: self.sharing.clone(),

@@ -69,6 +69,11 @@ impl Services {
         Ok(resources.chain(self.services()?).collect())
     }
 
+    /// Whether a resource or a service is listed under this name.
+    pub fn has(&self, name: &ServiceName) -> Result<bool, Refusal> {
+        Ok((self.registrations()?.iter()).any(|it| it.entry.name == *name))
+    }
+
     /// `by` is who asks, for the audit log.
     pub async fn edit(&self, edit: Edit, by: String) -> Result<Registration, Refusal> {
         match &edit {
@@ -122,6 +127,13 @@ impl Services {
             };
             judged.insert(needs, is_met);
             entries.extend(is_met.then_some(entry));
+        }
+        let offers = self.domain.standing_offers(basis)?;
+        let offers = offers.iter().filter(|it| it.is_shown_to(key));
+        for door in Vec::from_iter(offers.filter_map(|it| self.guarded.door_to(it))) {
+            if self.opens(key, &door, basis).await? {
+                entries.push(door.entry);
+            }
         }
         entries.sort_by(|a, b| a.name.cmp(&b.name));
         entries.dedup_by(|a, b| a.name == b.name);

@@ -12,7 +12,7 @@ use tokio::{
 
 use super::{
     authorizer::Authorizer,
-    domain::{Domain, Topic},
+    domain::{Basis, Domain, Offers, Topic},
     error::{Kind, Refusal},
     grants::Grants,
     sessions::Sessions,
@@ -63,6 +63,7 @@ impl Upkeep {
         chores.spawn(self.clone().guard());
         chores.spawn(self.every(SWEEP_EVERY, |it| async move { it.sessions.sweep().await }));
         chores.spawn(self.every(BEAT_EVERY, |it| async move { it.beat().await }));
+        chores.spawn(self.every(BEAT_EVERY, |it| async move { it.drop_orphans().await }));
         chores.spawn(self.every(PRUNE_EVERY, |it| async move { it.prune().await }));
         chores.spawn(self.every(SUMMARISE_EVERY, |it| async move {
             it.authorizer.recorder.summarise().await
@@ -71,7 +72,7 @@ impl Upkeep {
     }
 
     pub async fn hand_over(&self) {
-        let name = self.name();
+        let name = self.domain.instance();
         // Each failure has been logged, and the heartbeat runs out in any case.
         let _ = self.authorizer.recorder.summarise().await;
         let leave = (self.domain).write(Lane::Normal, move |it| Ok(it.delete::<Heartbeat>(&name)?));
@@ -93,7 +94,7 @@ impl Upkeep {
                 && leases.any(|it| it.heard < awake_since && now < it.until)
         })?;
         // A manager that is alone stays ready, since the reports may come through that balancer.
-        let is_fellow = |it: &Stored<Heartbeat>| it.key != self.name() && Some(now) < it.expires;
+        let is_fellow = |it: &Stored<Heartbeat>| it.key != self.domain.instance() && Some(now) < it.expires;
         if is_behind
             && (self.domain.wallet.read(|it| it.list(""))?)
                 .iter()
@@ -106,7 +107,7 @@ impl Upkeep {
 
     pub async fn beat(&self) -> Result<(), Refusal> {
         let (name, until) = (
-            self.name(),
+            self.domain.instance(),
             PRESUMED_DEAD_AFTER.after(self.domain.clock.now()),
         );
         let write = (self.domain).write(Lane::Normal, move |it| {
@@ -120,6 +121,30 @@ impl Upkeep {
         let before = now.checked_sub(PRUNE_LAG).unwrap_or(Timestamp::MIN);
         let pass = || (self.domain).write(Lane::Normal, move |it| Ok(it.prune(before)?));
         while pass().await?.more {}
+        Ok(())
+    }
+
+    /// Withdraws the offers whose sharers' connections no running manager has.
+    async fn drop_orphans(&self) -> Result<(), Refusal> {
+        let (domain, own) = (&self.domain, self.domain.instance());
+        let standing = domain.standing_offers(Basis::NONE)?;
+        if standing.iter().next().is_none() {
+            return Ok(());
+        }
+        let now = domain.clock.now();
+        // After a stall of the wallet, no one has had the chance to beat.
+        let can_tell = PRESUMED_DEAD_AFTER.after(self.sessions.liveness.awake_since()) < now;
+        let running = domain.wallet.read(|it| it.list::<Heartbeat>(""))?;
+        let is_running = |name| (running.iter()).any(|it| it.key == name && Some(now) < it.expires);
+        for offer in standing.iter().cloned() {
+            let is_orphan = match offer.manager == own {
+                true => !domain.offers.is_held(&offer),
+                false => can_tell && !is_running(offer.manager.clone()),
+            };
+            if is_orphan {
+                (domain.write(Lane::Normal, move |it| Ok(Offers::remove(it, &offer, now)?))).await?;
+            }
+        }
         Ok(())
     }
 
@@ -176,11 +201,5 @@ impl Upkeep {
                 let _ = chore(own.clone()).await;
             }
         }
-    }
-
-    /// Whoever had this name before is gone, since we hold its socket.
-    fn name(&self) -> String {
-        let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
-        format!("{} {}", host.trim(), self.domain.bound)
     }
 }

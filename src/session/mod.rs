@@ -295,6 +295,13 @@ impl Session {
         }
     }
 
+    /// Whether `user` can share nothing with `other`, or all was taken back and not only a role.
+    pub fn withholds_all(&self, user: &Address, other: &Address) -> bool {
+        // No command can name the session role, so only one about everything covers it.
+        let is_off = |it: &Sharer| it.signer.is_err() || it.taken_back_by(&self.role(), other).is_some();
+        self.sharer(user).is_none_or(is_off)
+    }
+
     /// What `user` shares now, and with whom.
     pub fn shares(&self, user: &Address) -> BTreeMap<Role, Vec<&Participant>> {
         self.shares_where(user, None)

@@ -59,7 +59,7 @@ impl Args {
             let hosting = hosting.map_err(|why| config.error("directory", why))?;
             let directory = Directory::bind(listing.slp, hosting.clone()).await?;
             manager.mount(directory.routes());
-            let gateway = gateway.with_portal(hosting);
+            let gateway = gateway.with_portal(hosting.clone()).with_broker(hosting);
             manager.take_over().await?;
             note(format_args!("listening: manager {}", manager.address()));
             note(format_args!("listening: gateway {}", gateway.address()));

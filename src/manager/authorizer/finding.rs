@@ -33,6 +33,22 @@ impl Finding {
         }
     }
 
+    /// The policies' last word on one who has a proof.
+    pub fn ruled(mut ruling: Ruling, proof: Proof, mut permit: Permit, call: Option<ThroughCall>) -> Self {
+        let address = permit.address.as_ref();
+        let who = address.map_or_else(|| permit.name.clone(), |it| it.to_string());
+        permit.headers = std::mem::take(&mut ruling.duties.headers);
+        Self {
+            judgement: match ruling.objection.take() {
+                Some(why) => Judgement::Deny(why),
+                None => Judgement::Permit(Box::new(Grounds { proof, permit })),
+            },
+            who: Some(who),
+            call,
+            ruling,
+        }
+    }
+
     pub fn is_permit(&self) -> bool {
         matches!(self.judgement, Judgement::Permit(_))
     }

@@ -5,7 +5,7 @@ use std::{cell::RefCell, collections::BTreeSet, time::Duration};
 use foldhash::HashMap;
 use jiff::Timestamp;
 
-use super::admitted::{Admission, Admitted, Noting};
+use super::admitted::{Admission, Admitted, Calls, Noting};
 use crate::{
     context::{Ontology, Situation},
     federation::{self, Effort, Inquiry, Lens, Link, Local, Need, Subscriptions},
@@ -81,6 +81,12 @@ impl<'a, 'm> Judge<'a, 'm> {
             means,
             asking,
         }
+    }
+
+    /// The same judge, for whom only these calls count.
+    pub fn counting(&self, calls: Calls) -> Self {
+        let admission = Admission { calls, ..self.admission };
+        Self { admission, ..*self }
     }
 
     pub fn holds(&self, key: EntityId, object: &Object) -> Result<Holding, Refusal> {

@@ -9,6 +9,7 @@ mod cause;
 mod finding;
 mod judge;
 mod obligations;
+mod offered;
 mod policies;
 mod record;
 mod requester;
@@ -19,7 +20,6 @@ use std::{cell::RefCell, sync::Arc, time::Duration};
 use self::{
     admitted::Admission,
     attributes::Case,
-    finding::Grounds,
     judge::{Asking, Means},
     policies::InForce,
     requester::ThroughCall,
@@ -38,7 +38,7 @@ use super::{
     sessions::Sessions,
 };
 use crate::{
-    api::decision::{Access, Cause, Decision, Permit},
+    api::{decision::{Access, Cause, Decision, Permit}, share::Offer},
     context::Ontology,
     federation::{Federation, Link, Own, Subscriptions, agent::Sources},
     format::notation,
@@ -151,6 +151,9 @@ impl Authorizer {
             let finding = self.weigh(judge, access)?;
             let otherwise = match finding.judgement {
                 Judgement::Permit(grounds) => return Ok(Ok(grounds.permit)),
+                _ if let Some(user) = offered::sharer_of(judge, &access.resource) => {
+                    return Ok(Err(offered::cause(judge, &user, access, had, &finding)));
+                }
                 _ if !self.still_leads(access) => return Ok(Err(Cause::Removed)),
                 _ if finding.who.is_some() => Cause::Policy,
                 _ => Cause::Ended,
@@ -249,6 +252,9 @@ impl Authorizer {
 
     /// The finding on an access, for a question that is about more than one.
     pub fn weigh(&self, judge: &Judge<'_, '_>, access: &Access) -> Result<Finding, Refusal> {
+        if offered::sharer_of(judge, &access.resource).is_some() {
+            return offered::weigh_named(judge, &self.policies, access);
+        }
         let Some((role, written)) = self.role_for(judge, &access.resource, &access.action)? else {
             return Ok(Finding::denial("no role allows this action"));
         };
@@ -265,24 +271,18 @@ impl Authorizer {
             }
         };
         let call = ThroughCall::of(judge, &proof, access.subject);
-        let mut permit = requester::permit(judge, access.subject, &role, &proof, call.as_ref());
+        let permit = requester::permit(judge, access.subject, &role, &proof, call.as_ref());
         let case = Case::Access {
             access,
             permit: &permit,
             call: call.as_ref(),
         };
-        let mut ruling = self.policies.ask(judge, &case)?;
-        let address = permit.address.as_ref();
-        let who = address.map_or_else(|| permit.name.clone(), |it| it.to_string());
-        permit.headers = std::mem::take(&mut ruling.duties.headers);
-        Ok(Finding {
-            judgement: match ruling.objection.take() {
-                Some(why) => Judgement::Deny(why),
-                None => Judgement::Permit(Box::new(Grounds { proof, permit })),
-            },
-            who: Some(who),
-            call,
-            ruling,
-        })
+        let ruling = self.policies.ask(judge, &case)?;
+        Ok(Finding::ruled(ruling, proof, permit, call))
+    }
+
+    /// The finding on an offer that is not stored yet.
+    pub fn weigh_offer(&self, judge: &Judge<'_, '_>, offer: &Offer) -> Result<Finding, Refusal> {
+        offered::weigh(judge, &self.policies, offer, &offer.access())
     }
 }

@@ -2,7 +2,7 @@
 
 use super::judge::Judge;
 use crate::{
-    api::decision::Permit,
+    api::{decision::Permit, share::Offer},
     format::{Names, Notation},
     model::{Address, CallId, EntityId, Role},
     prove::Proof,
@@ -19,6 +19,15 @@ pub struct ThroughCall {
 }
 
 impl ThroughCall {
+    pub fn to(offer: &Offer) -> Self {
+        Self {
+            session: offer.session.clone(),
+            call_id: offer.call.clone(),
+            address: None,
+            guest: false,
+        }
+    }
+
     /// Of the calls that a proof names, the one that `key` is on, or else the first.
     pub fn of(judge: &Judge<'_, '_>, proof: &Proof, key: EntityId) -> Option<Self> {
         let named = || {

@@ -2,6 +2,7 @@
 
 mod clock;
 mod keyring;
+mod offers;
 mod peers;
 mod resources;
 mod rules;
@@ -14,6 +15,7 @@ use std::{sync::Arc, time::Duration};
 
 pub use self::{
     clock::Clock,
+    offers::Offers,
     peers::Peer,
     resources::{CREATE_ROLE, ROLE_DATABASE, on_its_line, read_resources},
     rules::shareable_role,
@@ -23,7 +25,7 @@ pub use self::{
 use self::{keyring::Keyring, resources::Resources, rules::Rules, users::Users, watched::Watched};
 use super::error::{Error, Refusal};
 use crate::{
-    api::{client::Client, decision::Nonce, own::Location},
+    api::{client::Client, decision::Nonce, own::Location, share::Standing},
     format::Names,
     home::{self, Config, Home},
     model::{Address, Endpoint, Entity, EntityId, PrivateKey},
@@ -48,6 +50,7 @@ pub struct Domain {
     /// Every address at which this manager is known, the advertised one first.
     pub addresses: Vec<Endpoint>,
     pub resources: Resources,
+    pub offers: Offers,
     pub wallet: Wallet,
     pub clock: Clock,
     /// For addresses that peers give.
@@ -110,6 +113,7 @@ impl Domain {
         let domain = Self {
             key: own_key(home, &settings, &root)?,
             resources,
+            offers: mirror.read(|view| Offers::new(&config, view.names()))??,
             committer: Committer::start(&wallet)?,
             keyring: Watched::new(home.dir().join("keys")),
             rules: Watched::new(config.path().to_owned()),
@@ -201,12 +205,34 @@ impl Domain {
     /// Takes up an edit of `[[resource]]`. It costs one look at the file's time.
     pub fn refresh_resources(&self) {
         let read = |config: &Config| {
+            if self.offers.take_up(config) {
+                self.topics.touch(Topic::Resources);
+            }
             let read = self.view(|view| read_resources(config, view.names()));
             (read.map_err(|it| it.message)?).map_err(|it| it.to_string())
         };
         if self.resources.refresh(&self.home, read) {
             self.topics.touch(Topic::Resources);
         }
+    }
+
+    pub fn standing_offers(&self, basis: &Basis) -> Result<Arc<Standing>, Refusal> {
+        Ok(self.view(|view| self.offers.standing(view, &self.wallet, basis))??)
+    }
+
+    /// Why no one can share from her own machine while `gateway.share` is not set.
+    pub fn no_sharing(&self) -> String {
+        format!(
+            "{} does not allow sharing from a user's machine; its administrator can set gateway.share to the role that may",
+            self.name
+        )
+    }
+
+    /// This manager among those on the wallet. Whoever had this name before is gone, since we hold
+    /// its socket.
+    pub fn instance(&self) -> String {
+        let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
+        format!("{} {}", host.trim(), self.bound)
     }
 
     /// Peers believe a manager only if it is the domain, or the domain has said that it speaks for it.

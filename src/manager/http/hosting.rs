@@ -1,4 +1,4 @@
-//! The manager as its directory's `Registry` and its gateway's `Portal`.
+//! The manager as its directory's `Registry` and its gateway's `Portal` and `Broker`.
 
 use std::sync::Arc;
 
@@ -22,15 +22,17 @@ use crate::{
         },
         portal::{Destination, Handover, Overview, Portal, Presented, Refused, Secret, Welcome},
         sessions::{self, Change, Invitation, Invite},
+        share::{Broker, Draft, Made, Offer, Standing},
         signature::{Signer, Verifier},
     },
-    manager::{domain::Basis, error::Refusal, grants::Grants, sign_in::SignIn},
+    manager::{domain::Basis, error::Refusal, grants::Grants, offers::Offering, sign_in::SignIn},
     model::EntityId,
 };
 
 pub struct Hosting {
     pub(in crate::manager) auth: Arc<Auth>,
     pub(in crate::manager) sign_in: SignIn,
+    pub(in crate::manager) offering: Offering,
     pub(in crate::manager) grants: Arc<Grants>,
 }
 
@@ -104,6 +106,20 @@ impl Registry for Hosting {
 
     fn scope_holder(&self, scope: Secret) -> Later<'_, Option<EntityId>> {
         later(async move { self.sign_in.scope_holder(&scope).await })
+    }
+}
+
+impl Broker for Hosting {
+    fn standing(&self) -> Result<Arc<Standing>, Refused> {
+        Ok(self.offering.domain.standing_offers(Basis::NONE)?)
+    }
+
+    fn make(&self, signer: Signer, draft: Draft) -> Later<'_, Made> {
+        later(self.offering.make(signer, draft))
+    }
+
+    fn withdraw(&self, offer: Arc<Offer>) -> BoxFuture<'_, ()> {
+        Box::pin(self.offering.withdraw(offer))
     }
 }
 

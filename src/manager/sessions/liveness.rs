@@ -126,12 +126,7 @@ impl Liveness {
         }
         let (awake_since, now) = (self.awake_since(), self.clock.now());
         let (calls, ends) = (view.calls(), self.ends.read());
-        let has_ended = |Room { key, .. }: &Room| {
-            let has_lapsed = || calls.lease(&key.lease).is_none_or(|it| it.until <= now);
-            ends.contains_key(key)
-                || calls.is_ending(key)
-                || (key.lease.is_one_rooms() && has_lapsed())
-        };
+        let has_ended = |room: &Room| is_over(view, &ends, room, now);
         let (mut until, mut some_have_ended) = (session.deadline, false);
         let mut suspension = None;
         for room in session.rooms() {
@@ -147,7 +142,7 @@ impl Liveness {
             }
         }
         let departure = match some_have_ended {
-            true => session.departure(|it| has_ended(it) || calls.lease(&it.key.lease).is_none()),
+            true => session.departure(has_ended),
             false => Some(Departure::default()),
         };
         match (departure.filter(|_| now < session.deadline), suspension) {
@@ -157,12 +152,30 @@ impl Liveness {
         }
     }
 
+    /// The session as it will be once the ends of its rooms have been written.
+    pub fn remainder(&self, view: &View, session: &Arc<Session>) -> Arc<Session> {
+        let (now, ends, mut rest) = (self.clock.now(), self.ends.read(), session.clone());
+        let has_ended = |room: &Room| is_over(view, &ends, room, now);
+        if session.rooms().iter().any(has_ended) {
+            Arc::make_mut(&mut rest).leave(has_ended);
+        }
+        rest
+    }
+
     /// Whether this manager holds a source's lease as running.
     pub fn is_leased(&self, view: &View, name: &LeaseName) -> bool {
         let (awake_since, now) = (self.awake_since(), self.clock.now());
         let lease = view.calls().lease(name);
         lease.is_some_and(|it| it.suspension(name, awake_since, now).is_none())
     }
+}
+
+fn is_over(view: &View, ends: &HashMap<RoomKey, Timestamp>, room: &Room, now: Timestamp) -> bool {
+    let (calls, key) = (view.calls(), &room.key);
+    let lease = calls.lease(&key.lease);
+    ends.contains_key(key)
+        || calls.is_ending(key)
+        || lease.is_none_or(|it| key.lease.is_one_rooms() && it.until <= now)
 }
 
 impl Status {

@@ -188,7 +188,7 @@ fn may_assign(judge: &Judge<'_, '_>, signer: &Entity, role: &Role) -> Result<boo
 }
 
 /// Taking back may reach every call. Giving and ending must name one.
-fn choose(mut parts: Vec<Part>, change: &Change) -> Result<Vec<Part>, Refusal> {
+pub fn choose(mut parts: Vec<Part>, change: &Change) -> Result<Vec<Part>, Refusal> {
     if parts.is_empty() {
         return Err(Refusal::conflict("there is no call in progress"));
     }
@@ -311,7 +311,7 @@ fn apply(
 }
 
 /// The one participant who goes by an address, or by its user part.
-fn participant_named(session: &Session, user: &Address, name: &str) -> Result<Address, Refusal> {
+pub fn participant_named(session: &Session, user: &Address, name: &str) -> Result<Address, Refusal> {
     let mut found: Vec<&Address> = session.others(user).iter().map(|it| &it.address).collect();
     found.retain(|it| goes_by(it, name));
     found.sort();
