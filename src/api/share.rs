@@ -172,11 +172,11 @@ impl Offer {
         }
     }
 
-    /// The sharer's own, for as long as she keeps it up.
-    pub fn access(&self) -> Access {
+    /// What a sharer must be permitted for as long as her offer is up.
+    pub fn access(key: EntityId, resource: &str) -> Access {
         Access {
-            subject: self.key,
-            resource: self.resource_name(),
+            subject: key,
+            resource: resource.to_owned(),
             path: None,
             action: OFFER.to_owned(),
             nonce: None,

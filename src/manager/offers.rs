@@ -56,7 +56,7 @@ impl Offering {
                 upgrade: Some(share::PROTOCOL),
                 resource: Arc::new(offer.resource()),
             }),
-            ..offer.access()
+            ..Offer::access(key, &offer.resource_name())
         };
         let permit = self.permit(&offer, &access).await?;
         let name = &offer.draft.proposal.name;
@@ -132,7 +132,7 @@ impl Offering {
 
     async fn permit(&self, offer: &Offer, access: &Access) -> Result<Permit, Refusal> {
         let authorizer = &self.authorizer;
-        let weigh = |judge: &Judge<'_, '_>| authorizer.weigh_offer(judge, offer);
+        let weigh = |judge: &Judge<'_, '_>| authorizer.weigh_offer(judge, offer, access);
         let finding = authorizer.ask(Calls::Live, Basis::NONE, weigh).await?;
         let why = match (&finding.judgement, &finding.who) {
             (Judgement::Deny(why), None) => why.clone(),

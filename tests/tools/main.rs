@@ -1,8 +1,13 @@
 //! Web applications, TCP services, SSH and a user's own files, shared on real calls and cut at their end.
 #![allow(clippy::unwrap_used)]
 
+#[path = "../support/postgres.rs"]
+mod postgres;
 #[path = "../support/mod.rs"]
 mod support;
+#[path = "../policy/xml.rs"]
+#[allow(dead_code)]
+mod xml;
 
 mod applications;
 mod connect;

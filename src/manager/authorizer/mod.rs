@@ -152,7 +152,7 @@ impl Authorizer {
             let otherwise = match finding.judgement {
                 Judgement::Permit(grounds) => return Ok(Ok(grounds.permit)),
                 _ if let Some(user) = offered::sharer_of(judge, &access.resource) => {
-                    return Ok(Err(offered::cause(judge, &user, access, had, &finding)));
+                    return offered::cause(judge, &self.policies, &user, (access, had), &finding).map(Err);
                 }
                 _ if !self.still_leads(access) => return Ok(Err(Cause::Removed)),
                 _ if finding.who.is_some() => Cause::Policy,
@@ -282,7 +282,7 @@ impl Authorizer {
     }
 
     /// The finding on an offer that is not stored yet.
-    pub fn weigh_offer(&self, judge: &Judge<'_, '_>, offer: &Offer) -> Result<Finding, Refusal> {
-        offered::weigh(judge, &self.policies, offer, &offer.access())
+    pub fn weigh_offer(&self, judge: &Judge<'_, '_>, offer: &Offer, access: &Access) -> Result<Finding, Refusal> {
+        offered::weigh(judge, &self.policies, offer, access)
     }
 }

@@ -62,9 +62,13 @@ pub fn weigh(
         return Ok(Finding::denial("the offer's call has ended"));
     };
     let (key, is_sharer) = (access.subject, access.subject == offer.key);
+    let hers = || {
+        let access = Offer::access(offer.key, &access.resource);
+        keep_up(judge, policies, &offer.user, &access, Some(ThroughCall::to(offer)))
+    };
     if is_sharer && access.action == OFFER {
         return match offer.audience.iter().any(|it| call.serves(it).is_some()) {
-            true => keep_up(judge, policies, offer),
+            true => hers(),
             false => Ok(Finding::denial("no one is left to share it with")),
         };
     }
@@ -79,8 +83,7 @@ pub fn weigh(
     if let Some(why) = objection {
         return Ok(Finding::denial(why));
     }
-    let hers = keep_up(judge, policies, offer)?;
-    let proof = match hers.judgement {
+    let proof = match hers()?.judgement {
         Judgement::Permit(grounds) => grounds.proof,
         Judgement::Deny(why) => {
             return Ok(Finding::denial(format!("the offer may not stand: {why}")));
@@ -104,35 +107,39 @@ pub fn weigh(
 /// Why an access that had this permit has none now. The offer itself may be gone already.
 pub fn cause(
     judge: &Judge<'_, '_>,
+    policies: &InForce,
     user: &Address,
-    access: &Access,
-    had: &Permit,
+    (access, had): (&Access, &Permit),
     finding: &Finding,
-) -> Cause {
+) -> Result<Cause, Refusal> {
     let id = had.call.as_ref().and_then(|it| it.1.parse().ok());
     let Some(call) = id.and_then(|id| Call::of(judge, &id, user)) else {
-        return Cause::HangUp;
+        return Ok(Cause::HangUp);
     };
     let domain = judge.admission.domain;
-    let standing = (domain.offers).standing(judge.view, &domain.wallet, judge.basis);
-    let offer = (standing.as_ref().ok()).and_then(|it| it.of_resource(&access.resource));
+    let standing = (domain.offers).standing(judge.view, &domain.wallet, judge.basis)?;
+    let offer = standing.of_resource(&access.resource);
     let has_left = match had.address.as_ref() == Some(user) {
         true => offer.is_some_and(|it| it.audience.iter().all(|it| call.with(it.key).is_none())),
         false => call.with(access.subject).is_none(),
     };
-    match cause::of_proof(judge, access.subject, had) {
+    // The proof begins with the sharer's key.
+    let hers = had.proof.first().map(|it| Offer::access(it.subject.entity().id, &access.resource));
+    let hers = hers.map(|it| keep_up(judge, policies, user, &it, None)).transpose()?;
+    let is_ruled_out = |it: &Finding| it.who.is_some() && !it.is_permit();
+    Ok(match cause::of_proof(judge, access.subject, had) {
         _ if has_left => Cause::HangUp,
         _ if domain.offers.role(judge.basis).is_none() => Cause::Removed,
         Some(cause) => cause,
-        None if finding.who.is_some() => Cause::Policy,
+        None if is_ruled_out(finding) || hers.as_ref().is_some_and(is_ruled_out) => Cause::Policy,
         None if !call.is_live && access.action != OFFER => Cause::Suspended,
         None => Cause::Unshared,
-    }
+    })
 }
 
 /// The sharer's own right to have the offer up.
-fn keep_up(judge: &Judge<'_, '_>, policies: &InForce, offer: &Offer) -> Result<Finding, Refusal> {
-    let (domain, key) = (judge.admission.domain, offer.key);
+fn keep_up(judge: &Judge<'_, '_>, policies: &InForce, user: &Address, access: &Access, call: Option<ThroughCall>) -> Result<Finding, Refusal> {
+    let (domain, key) = (judge.admission.domain, access.subject);
     let Some(written) = domain.offers.role(judge.basis) else {
         return Ok(Finding::denial(domain.no_sharing()));
     };
@@ -140,22 +147,20 @@ fn keep_up(judge: &Judge<'_, '_>, policies: &InForce, offer: &Offer) -> Result<F
     let role = role.map_err(|why| Refusal::unavailable(format!("gateway.share: {why}")))?;
     // A role that is lent for one call must not earn its holder the right to share.
     let holding = judge.counting(Calls::None).holds(key, &role.clone().into())?;
-    let is_user = domain.users(judge.view).address_of(key).as_ref() == Some(&offer.user);
+    let is_user = domain.users(judge.view).address_of(key).as_ref() == Some(user);
     let (Holding::Held(proof), true) = (holding, is_user) else {
         return Ok(Finding::denial(format!(
-            "sharing takes the role {written}, which {} does not hold",
-            offer.user
+            "sharing takes the role {written}, which {user} does not hold"
         )));
     };
-    let through = ThroughCall::to(offer);
-    let permit = requester::permit(judge, key, &role, &proof, Some(&through));
+    let permit = requester::permit(judge, key, &role, &proof, call.as_ref());
     let case = Case::Access {
-        access: &offer.access(),
+        access,
         permit: &permit,
         call: None,
     };
     let ruling = policies.ask(judge, &case)?;
-    Ok(Finding::ruled(ruling, proof, permit, Some(through)))
+    Ok(Finding::ruled(ruling, proof, permit, call))
 }
 
 /// It rests on the sharer's proof, but has neither her role nor her attributes.
