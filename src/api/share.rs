@@ -102,6 +102,8 @@ pub struct Offer {
 pub struct Recipient {
     pub address: Address,
     pub key: EntityId,
+    /// Her connections to the call at that time.
+    pub seats: Vec<String>,
 }
 
 /// An offer that has been stored, with the sharer's right to keep it up.

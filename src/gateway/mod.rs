@@ -136,7 +136,13 @@ impl Gateway {
         let offers = self.broker.map(|broker| {
             let (surroundings, key) = (self.doors.surroundings.clone(), keys.relay.clone());
             let is_tls = self.listener.is_tls();
-            Arc::new(share::Offers::new(broker, surroundings, key, is_tls, stop.clone()))
+            Arc::new(share::Offers::new(
+                broker,
+                surroundings,
+                key,
+                is_tls,
+                stop.clone(),
+            ))
         });
         let guard = Arc::new(Guard {
             offers: offers.clone(),

@@ -7,7 +7,10 @@ use http::Method;
 use super::{
     folder::Folder, path::NormalPath, refusal::Refusal, ssh::Ssh, tcp::Tcp, upstream::Upstream,
 };
-use crate::api::{resource::{READ, Resource, WRITE}, share::Offer};
+use crate::api::{
+    resource::{READ, Resource, WRITE},
+    share::Offer,
+};
 
 /// The first segment of the gateway's own paths.
 pub(super) const RESERVED: &str = ".scaca";

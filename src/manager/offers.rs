@@ -86,7 +86,8 @@ impl Offering {
             with: proposal.with.clone(),
             call: proposal.call.clone(),
             action: Action::Share,
- user: None, role: None,
+            user: None,
+            role: None,
         };
         let Part { session, .. } = (sharing::choose(parts, &meant)?.pop())
             .ok_or_else(|| Refusal::conflict("there is no call in progress"))?;
@@ -108,17 +109,25 @@ impl Offering {
         let meant = others.filter(|it| with.as_ref().is_none_or(|with| *with == it.address));
         let mut audience = Vec::from_iter(meant.filter_map(|it| {
             let (address, key) = (it.address.clone(), it.recipient()?.id);
-            Some(Recipient { address, key })
+            let seats = session.seats(key);
+            Some(Recipient {
+                address,
+                key,
+                seats,
+            })
         }));
         audience.sort();
         audience.dedup();
         let nobody = match audience.is_empty() {
             true => "no key has been verified to share with; see `scaca session list`",
-            false => "everything was taken back on this call; give it again with `scaca session share`",
+            false => {
+                "everything was taken back on this call; give it again with `scaca session share`"
+            }
         };
         audience.retain(|it| !session.withholds_all(&user, &it.address));
         let room = session.rooms_of(&user).next();
-        let room = (room.filter(|_| !audience.is_empty())).ok_or_else(|| Refusal::conflict(nobody))?;
+        let room =
+            (room.filter(|_| !audience.is_empty())).ok_or_else(|| Refusal::conflict(nobody))?;
         Ok(Offer {
             session: session.id.clone(),
             call: room.call_id.clone(),
@@ -136,7 +145,10 @@ impl Offering {
         let finding = authorizer.ask(Calls::Live, Basis::NONE, weigh).await?;
         let why = match (&finding.judgement, &finding.who) {
             (Judgement::Deny(why), None) => why.clone(),
-            _ => format!("a policy of {} does not permit this offer", self.domain.name),
+            _ => format!(
+                "a policy of {} does not permit this offer",
+                self.domain.name
+            ),
         };
         let decision = authorizer.recorder.write_down(access, finding).await;
         authorizer.recorder.count(decision.as_ref().ok());
@@ -149,14 +161,20 @@ impl Offering {
 
 fn check(proposal: &Proposal) -> Result<(), Refusal> {
     let (name, file) = (proposal.name.as_str(), proposal.file.as_deref());
-    let kinds = [file.is_some(), proposal.port.is_some(), proposal.upload.is_some()];
+    let kinds = [
+        file.is_some(),
+        proposal.port.is_some(),
+        proposal.upload.is_some(),
+    ];
     let is_file_name = |it: &str| {
         (1..=MAX_FILE_NAME).contains(&it.len())
             && ![".", ".."].contains(&it)
             && !it.contains(|c: char| c == '/' || c == '\\' || c.is_control())
     };
     let why = if name.len() > MAX_NAME || name.contains('/') {
-        format!("an offer's name has at most {MAX_NAME} bytes and no slash; give another with --name")
+        format!(
+            "an offer's name has at most {MAX_NAME} bytes and no slash; give another with --name"
+        )
     } else if kinds.into_iter().filter(|it| *it).count() > 1 {
         "an offer has at most one of file, port and upload".to_owned()
     } else if !file.is_none_or(is_file_name) {
@@ -197,5 +215,7 @@ fn store(
 
 fn taken(offer: &Offer) -> Refusal {
     let name = &offer.draft.proposal.name;
-    Refusal::conflict(format!("the name {name} is taken; give another with --name"))
+    Refusal::conflict(format!(
+        "the name {name} is taken; give another with --name"
+    ))
 }

@@ -94,7 +94,8 @@ impl Upkeep {
                 && leases.any(|it| it.heard < awake_since && now < it.until)
         })?;
         // A manager that is alone stays ready, since the reports may come through that balancer.
-        let is_fellow = |it: &Stored<Heartbeat>| it.key != self.domain.instance() && Some(now) < it.expires;
+        let is_fellow =
+            |it: &Stored<Heartbeat>| it.key != self.domain.instance() && Some(now) < it.expires;
         if is_behind
             && (self.domain.wallet.read(|it| it.list(""))?)
                 .iter()
@@ -142,7 +143,8 @@ impl Upkeep {
                 false => can_tell && !is_running(offer.manager.clone()),
             };
             if is_orphan {
-                (domain.write(Lane::Normal, move |it| Ok(Offers::remove(it, &offer, now)?))).await?;
+                (domain.write(Lane::Normal, move |it| Ok(Offers::remove(it, &offer, now)?)))
+                    .await?;
             }
         }
         Ok(())

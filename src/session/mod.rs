@@ -142,6 +142,20 @@ impl Session {
             .find(|it| it.recipient().is_some_and(|entity| entity.id == key))
     }
 
+    /// Names for the connections by which a key is on the call. One who comes back has new ones.
+    pub fn seats(&self, key: EntityId) -> Vec<String> {
+        let is_hers = |it: &Participant| it.recipient().is_some_and(|it| it.id == key);
+        let mut seats = Vec::new();
+        for room in &self.rooms {
+            let hers = room.members.iter().filter(|it| is_hers(&it.participant));
+            seats.extend(hers.map(|it| format!("{} {}", room.key.id, it.id)));
+        }
+        let relayed = self.relayed.iter();
+        let relayed = relayed.filter(|it| it.participant.as_ref().is_some_and(is_hers));
+        seats.extend(relayed.map(|it| it.room.to_string()));
+        seats
+    }
+
     /// Adds a room, and those of its local users who are not in the session yet.
     pub fn join(&mut self, room: Room, sharers: impl IntoIterator<Item = Sharer>) {
         self.rooms.push(room);
@@ -298,7 +312,8 @@ impl Session {
     /// Whether `user` can share nothing with `other`, or all was taken back and not only a role.
     pub fn withholds_all(&self, user: &Address, other: &Address) -> bool {
         // No command can name the session role, so only one about everything covers it.
-        let is_off = |it: &Sharer| it.signer.is_err() || it.taken_back_by(&self.role(), other).is_some();
+        let is_off =
+            |it: &Sharer| it.signer.is_err() || it.taken_back_by(&self.role(), other).is_some();
         self.sharer(user).is_none_or(is_off)
     }
 

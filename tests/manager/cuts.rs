@@ -15,6 +15,7 @@ use scaca::{
         signature::{ContentDigest, sign},
         tunnel::{Codec, Frame, PROTOCOL},
     },
+    gateway::share::{Local, Sharer},
     model::{Delegation, Target},
     xacml::id::SUBJECT,
 };
@@ -49,7 +50,7 @@ const CAUSES: [(&str, &str); 8] = [
     ("policy", "a policy no longer permits it"),
 ];
 
-const KINDS: [Kind; 9] = [
+const KINDS: [Kind; 12] = [
     Kind::new("download", "/files/film").stalled(),
     Kind::new("stalled stream", "/app/flood").stalled(),
     Kind::new("event stream", "/app/events"),
@@ -61,8 +62,13 @@ const KINDS: [Kind; 9] = [
         .upgrading(PROTOCOL)
         .stalled(),
     Kind::new("SSH", "/shell").upgrading(PROTOCOL),
+    // From Alice's own machine, and at the second manager through the first.
+    Kind::new("stalled stream", "OFFER/flood").stalled(),
+    Kind::new("long poll", "OFFER/poll"),
+    Kind::new("WebSocket", "OFFER/socket").upgrading("websocket"),
 ];
 
+const SHARE: &str = "share = 'A.access'\n";
 const RESOURCES: &str = "
 [[resource]]
 name = 'files'
@@ -128,9 +134,10 @@ impl Kind {
         !["long poll", "upload"].contains(&self.name)
     }
 
-    async fn open(self, site: &Site, gateway: &str) -> Open {
+    async fn open(self, site: &Site, gateway: &str, offer: &str) -> Open {
+        let path = self.path.replace("OFFER/", offer);
         let label = rand::random::<u64>().to_string();
-        let url = format!("http://{gateway}{}?{label}", self.path);
+        let url = format!("http://{gateway}{path}?{label}");
         let (mut headers, is_upload) = (HeaderMap::new(), self.name == "upload");
         let method = if is_upload { Method::PUT } else { Method::GET };
         let digest = is_upload.then(|| ContentDigest::of(b"more than is sent"));
@@ -145,10 +152,7 @@ impl Kind {
             rand::random(),
         )
         .unwrap();
-        let mut head = format!(
-            "{method} {}?{label} HTTP/1.1\r\nhost: {gateway}\r\n",
-            self.path
-        );
+        let mut head = format!("{method} {path}?{label} HTTP/1.1\r\nhost: {gateway}\r\n");
         for (name, value) in &headers {
             head += &format!("{name}: {}\r\n", value.to_str().unwrap());
         }
@@ -262,9 +266,11 @@ impl Table {
         ];
         let mut fellow = Process::start(support::command(site.home(), &fellow));
         fellow.wait_for("ready");
+        site.give("[alice -> A.member] A");
+        let settings = fs::read_to_string(site.home().join("scaca.toml")).unwrap();
         Self {
             source: Source::named(&site, "pbx"),
-            settings: fs::read_to_string(site.home().join("scaca.toml")).unwrap(),
+            settings: settings.replace("[gateway]\n", &format!("[gateway]\n{SHARE}")),
             _fellow: fellow,
             site,
             far,
@@ -300,6 +306,14 @@ impl Table {
         given
     }
 
+    async fn offer(&self, name: &str) -> Sharer {
+        let local = Local::port(self.far.address.port()).await.unwrap();
+        let mut proposal = local.proposal().unwrap();
+        proposal.name = name.parse().unwrap();
+        let (gateway, key) = ((&*self.site.gateway, None), self.site.key("alice"));
+        (Sharer::offer(gateway, key, (local, &proposal), drop).await).unwrap()
+    }
+
     /// Gives the time from which the right is gone.
     async fn end(&self, source: &mut Source, cause: &str, given: &Delegation) -> Instant {
         let site = &self.site;
@@ -321,7 +335,11 @@ impl Table {
             "revoked" => site.revoke("A", Target::Delegation(given.id())),
             "removed" => {
                 let settings = self.settings.split("[[resource]]\nname = 'files'").next();
-                fs::write(site.home().join("scaca.toml"), settings.unwrap()).unwrap();
+                fs::write(
+                    site.home().join("scaca.toml"),
+                    settings.unwrap().replace(SHARE, ""),
+                )
+                .unwrap();
             }
             "context" => {
                 return run(&["context", "set", "A:Location=Cafeteria.1"], String::new()).await;
@@ -344,17 +362,17 @@ impl Table {
 
     async fn row(&mut self, (cause, words): (&str, &str)) {
         let given = self.begin(cause).await;
-        let mut open = Vec::new();
+        let (sharer, mut open) = (self.offer(cause).await, Vec::new());
         for (kind, gateway) in KINDS
             .iter()
             .flat_map(|it| self.gateways.iter().map(move |at| (it, at)))
         {
-            open.push(kind.open(&self.site, gateway).await);
+            open.push(kind.open(&self.site, gateway, &sharer.offered.prefix).await);
         }
         let reached = |it: &Open| !it.kind.has_far_side() || self.far.has_seen(&it.label);
         until("the far side", async || open.iter().all(reached)).await;
         until("the grants", async || {
-            self.site.metric("grants").await == KINDS.len() as u64
+            self.site.metric("grants").await == KINDS.len() as u64 + 1
         })
         .await;
         tokio::time::sleep(Duration::from_millis(300)).await;
@@ -397,7 +415,9 @@ impl Table {
             .unwrap();
             all
         };
-        let cut = |it: &&Value| it["detail"]["cause"] == cause;
+        let cut = |it: &&Value| {
+            it["detail"]["cause"] == cause && it["detail"]["upgrade"] != "scaca-share/1"
+        };
         until("the records", async || {
             records().iter().filter(cut).count() == open.len()
         })

@@ -35,7 +35,9 @@ fn a_file_is_listed_served_and_audited_until_ctrl_c() {
     bob.open(&url).is(200, "all of report.txt");
     desk.run("bob", "request report.txt")
         .stdout("all of report.txt");
-    share.process.wait_for("bob@b.example  GET /report.txt  200");
+    share
+        .process
+        .wait_for("bob@b.example  GET /report.txt  200");
     assert!(desk.can_get("alice", &url));
     for sibling in ["diary.txt", "logs/", "alice/keys/alice.pem"] {
         let other = url.replace("/report.txt", &format!("/{sibling}"));
@@ -61,7 +63,11 @@ fn a_file_is_listed_served_and_audited_until_ctrl_c() {
     let withdrawal = desk.record("withdraw", |it| it["what"] == name);
     let close = desk.record("close", |it| it["detail"]["cause"] == "unshared");
     assert!(offer["call"].is_string());
-    assert!([answer, withdrawal, close].iter().all(|it| it["call"] == offer["call"]));
+    assert!(
+        [answer, withdrawal, close]
+            .iter()
+            .all(|it| it["call"] == offer["call"])
+    );
 }
 
 #[test]
@@ -89,7 +95,11 @@ fn a_folder_takes_new_files_within_its_limit_only_with_upload() {
     assert_eq!(fs::read_dir(desk.path("logs")).unwrap().count(), 3);
     desk.run("bob", &format!("request {url}app.log"))
         .stdout("all of logs/app.log");
-    let sandboxed = |url| desk.download(&format!("{url}dump")).head.contains("sandbox");
+    let sandboxed = |url| {
+        desk.download(&format!("{url}dump"))
+            .head
+            .contains("sandbox")
+    };
     assert!(sandboxed(url) && !sandboxed(&plain.url));
 }
 
@@ -166,7 +176,8 @@ fn each_mistake_gets_an_error_that_names_it() {
     drop(listener);
     let dead = format!("nothing answers on port {port}");
     let run = desk.run("bob", &format!("request port-{port}"));
-    run.code(2).stderr(contains(format!("port-{port}\" did not answer")));
+    run.code(2)
+        .stderr(contains(format!("port-{port}\" did not answer")));
     dying.process.wait_for(&dead);
     symlink("alice/keys", desk.path("innocent")).unwrap();
     for (line, words) in [
@@ -194,6 +205,19 @@ fn each_mistake_gets_an_error_that_names_it() {
 }
 
 #[test]
+fn an_offer_carries_128_connections_and_stalled_ones_hold_up_no_other() {
+    let desk = Desk::at(Lab::up());
+    let _call = desk.lab.call("alice", "bob");
+    let share = desk.share("film");
+    let mut stalled = Vec::from_iter((0..128).map(|_| desk.download(&share.url)));
+    assert!(stalled.iter().all(|it| it.status() == "200"));
+    assert_eq!(desk.download(&share.url).status(), "502");
+    assert!(desk.lab.log("a", "manager").contains("128 connections"));
+    stalled.pop();
+    desk.download(&share.url).flows();
+}
+
+#[test]
 fn json_is_one_event_a_line() {
     let desk = Desk::at(Lab::up());
     let call = desk.lab.call("alice", "bob");
@@ -217,7 +241,7 @@ fn a_live_page_shows_an_offer_as_it_comes_and_goes() {
     let (desk, browser) = (Desk::at(Lab::up()), Chromium::start());
     let _call = desk.lab.call("alice", "bob");
     browser.open(&link_to(&desk.lab, &gateway(&desk.lab)));
-    browser.click("Continue");
+    browser.click("Sign in");
     browser.shows("Shared with you");
     let share = desk.share("report.txt");
     browser.shows("from: alice@a.example");

@@ -114,7 +114,9 @@ impl Args {
             Ok(1..) => Error::new(format!("{digits} is a port, and --upload is for a folder")),
             _ => Error::new(format!("{digits} is no port; those are 1 to 65535")),
         };
-        Err(error.hint(format!("for a file or folder of that name, write ./{digits}")))
+        Err(error.hint(format!(
+            "for a file or folder of that name, write ./{digits}"
+        )))
     }
 }
 

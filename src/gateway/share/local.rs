@@ -117,7 +117,9 @@ impl Local {
 pub(super) async fn connect(port: u16) -> Result<TcpStream, Error> {
     let stream = match TcpStream::connect((Ipv4Addr::LOCALHOST, port)).await {
         Ok(stream) => Ok(stream),
-        Err(cause) => TcpStream::connect((Ipv6Addr::LOCALHOST, port)).await.or(Err(cause)),
+        Err(cause) => TcpStream::connect((Ipv6Addr::LOCALHOST, port))
+            .await
+            .or(Err(cause)),
     };
     (stream.inspect(socket::tune)).map_err(|cause| Error::Port { port, cause })
 }

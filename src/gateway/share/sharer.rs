@@ -62,7 +62,9 @@ pub enum Error {
     Unreachable { url: String, cause: io::Error },
     #[error("{reason}")]
     Declined { status: StatusCode, reason: String },
-    #[error("the connection to the gateway {0} was dropped, so the offer has ended; share it again")]
+    #[error(
+        "the connection to the gateway {0} was dropped, so the offer has ended; share it again"
+    )]
     Dropped(String),
     #[error(transparent)]
     Home(#[from] home::Error),
@@ -201,7 +203,11 @@ impl Server {
         }
     }
 
-    async fn serve(self: Arc<Self>, request: Request<RecvStream>, mut respond: SendResponse<Bytes>) {
+    async fn serve(
+        self: Arc<Self>,
+        request: Request<RecvStream>,
+        mut respond: SendResponse<Bytes>,
+    ) {
         match &self.local.0 {
             Kind::Port(port) => match local::connect(*port).await {
                 Ok(server) => {

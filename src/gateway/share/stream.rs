@@ -53,7 +53,10 @@ pub async fn silence(pings: Option<PingPong>) {
 
 /// Carries a client's connection to a server's, until either closes. HTTP has no half-close, and a
 /// server must not go on working for a client that has been cut.
-pub async fn join(client: impl AsyncRead + AsyncWrite, server: impl AsyncRead + AsyncWrite) -> io::Result<()> {
+pub async fn join(
+    client: impl AsyncRead + AsyncWrite,
+    server: impl AsyncRead + AsyncWrite,
+) -> io::Result<()> {
     let (mut from_client, mut to_client) = tokio::io::split(client);
     let (mut from_server, mut to_server) = tokio::io::split(server);
     let up = async {

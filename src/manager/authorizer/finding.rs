@@ -34,7 +34,12 @@ impl Finding {
     }
 
     /// The policies' last word on one who has a proof.
-    pub fn ruled(mut ruling: Ruling, proof: Proof, mut permit: Permit, call: Option<ThroughCall>) -> Self {
+    pub fn ruled(
+        mut ruling: Ruling,
+        proof: Proof,
+        mut permit: Permit,
+        call: Option<ThroughCall>,
+    ) -> Self {
         let address = permit.address.as_ref();
         let who = address.map_or_else(|| permit.name.clone(), |it| it.to_string());
         permit.headers = std::mem::take(&mut ruling.duties.headers);

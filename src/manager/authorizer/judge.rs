@@ -85,7 +85,10 @@ impl<'a, 'm> Judge<'a, 'm> {
 
     /// The same judge, for whom only these calls count.
     pub fn counting(&self, calls: Calls) -> Self {
-        let admission = Admission { calls, ..self.admission };
+        let admission = Admission {
+            calls,
+            ..self.admission
+        };
         Self { admission, ..*self }
     }
 

@@ -38,7 +38,10 @@ use super::{
     sessions::Sessions,
 };
 use crate::{
-    api::{decision::{Access, Cause, Decision, Permit}, share::Offer},
+    api::{
+        decision::{Access, Cause, Decision, Permit},
+        share::Offer,
+    },
     context::Ontology,
     federation::{Federation, Link, Own, Subscriptions, agent::Sources},
     format::notation,
@@ -152,7 +155,8 @@ impl Authorizer {
             let otherwise = match finding.judgement {
                 Judgement::Permit(grounds) => return Ok(Ok(grounds.permit)),
                 _ if let Some(user) = offered::sharer_of(judge, &access.resource) => {
-                    return offered::cause(judge, &self.policies, &user, (access, had), &finding).map(Err);
+                    return offered::cause(judge, &self.policies, &user, (access, had), &finding)
+                        .map(Err);
                 }
                 _ if !self.still_leads(access) => return Ok(Err(Cause::Removed)),
                 _ if finding.who.is_some() => Cause::Policy,
@@ -282,7 +286,12 @@ impl Authorizer {
     }
 
     /// The finding on an offer that is not stored yet.
-    pub fn weigh_offer(&self, judge: &Judge<'_, '_>, offer: &Offer, access: &Access) -> Result<Finding, Refusal> {
+    pub fn weigh_offer(
+        &self,
+        judge: &Judge<'_, '_>,
+        offer: &Offer,
+        access: &Access,
+    ) -> Result<Finding, Refusal> {
         offered::weigh(judge, &self.policies, offer, access)
     }
 }

@@ -44,8 +44,9 @@ pub fn weigh_named(
     let domain = judge.admission.domain;
     let standing = (domain.offers).standing(judge.view, &domain.wallet, judge.basis)?;
     // A later offer may have the same name, but never the same place.
-    let is_meant =
-        |it: &&Arc<Offer>| (access.via.as_ref()).is_none_or(|via| via.resource.leads_as(&it.resource()));
+    let is_meant = |it: &&Arc<Offer>| {
+        (access.via.as_ref()).is_none_or(|via| via.resource.leads_as(&it.resource()))
+    };
     match standing.of_resource(&access.resource).filter(is_meant) {
         Some(offer) => weigh(judge, policies, offer, access),
         None => Ok(Finding::denial("there is no such offer")),
@@ -64,7 +65,13 @@ pub fn weigh(
     let (key, is_sharer) = (access.subject, access.subject == offer.key);
     let hers = || {
         let access = Offer::access(offer.key, &access.resource);
-        keep_up(judge, policies, &offer.user, &access, Some(ThroughCall::to(offer)))
+        keep_up(
+            judge,
+            policies,
+            &offer.user,
+            &access,
+            Some(ThroughCall::to(offer)),
+        )
     };
     if is_sharer && access.action == OFFER {
         return match offer.audience.iter().any(|it| call.serves(it).is_some()) {
@@ -123,9 +130,15 @@ pub fn cause(
         true => offer.is_some_and(|it| it.audience.iter().all(|it| call.with(it.key).is_none())),
         false => call.with(access.subject).is_none(),
     };
-    // The proof begins with the sharer's key.
-    let hers = had.proof.first().map(|it| Offer::access(it.subject.entity().id, &access.resource));
-    let hers = hers.map(|it| keep_up(judge, policies, user, &it, None)).transpose()?;
+    let (users, mut keys) = (
+        domain.users(judge.view),
+        had.proof.iter().map(|it| it.subject.entity().id),
+    );
+    let hers = keys.find(|it| users.address_of(*it).as_ref() == Some(user));
+    let hers = hers.map(|key| Offer::access(key, &access.resource));
+    let hers = hers
+        .map(|it| keep_up(judge, policies, user, &it, None))
+        .transpose()?;
     let is_ruled_out = |it: &Finding| it.who.is_some() && !it.is_permit();
     Ok(match cause::of_proof(judge, access.subject, had) {
         _ if has_left => Cause::HangUp,
@@ -138,7 +151,13 @@ pub fn cause(
 }
 
 /// The sharer's own right to have the offer up.
-fn keep_up(judge: &Judge<'_, '_>, policies: &InForce, user: &Address, access: &Access, call: Option<ThroughCall>) -> Result<Finding, Refusal> {
+fn keep_up(
+    judge: &Judge<'_, '_>,
+    policies: &InForce,
+    user: &Address,
+    access: &Access,
+    call: Option<ThroughCall>,
+) -> Result<Finding, Refusal> {
     let (domain, key) = (judge.admission.domain, access.subject);
     let Some(written) = domain.offers.role(judge.basis) else {
         return Ok(Finding::denial(domain.no_sharing()));
@@ -146,7 +165,9 @@ fn keep_up(judge: &Judge<'_, '_>, policies: &InForce, user: &Address, access: &A
     let role = notation::parse_role(&written, judge.view.names());
     let role = role.map_err(|why| Refusal::unavailable(format!("gateway.share: {why}")))?;
     // A role that is lent for one call must not earn its holder the right to share.
-    let holding = judge.counting(Calls::None).holds(key, &role.clone().into())?;
+    let holding = judge
+        .counting(Calls::None)
+        .holds(key, &role.clone().into())?;
     let is_user = domain.users(judge.view).address_of(key).as_ref() == Some(user);
     let (Holding::Held(proof), true) = (holding, is_user) else {
         return Ok(Finding::denial(format!(
@@ -200,10 +221,14 @@ impl<'a> Call<'a> {
         others.find(|it| it.recipient().is_some_and(|it| it.id == key))
     }
 
-    /// The same, unless everything has been taken back from her.
+    /// The same, unless she has left and come back, or everything has been taken back from her.
     fn serves(&self, recipient: &Recipient) -> Option<&Participant> {
+        let seats = self.session.seats(recipient.key);
+        let has_stayed = seats.iter().any(|it| recipient.seats.contains(it));
         self.with(recipient.key).filter(|it| {
-            it.address == recipient.address && !self.session.withholds_all(self.user, &it.address)
+            has_stayed
+                && it.address == recipient.address
+                && !self.session.withholds_all(self.user, &it.address)
         })
     }
 }

@@ -12,7 +12,10 @@ use serde_json::json;
 
 use super::topics::{Basis, Topic};
 use crate::{
-    api::{resource::WRITE, share::{Offer, Standing}},
+    api::{
+        resource::WRITE,
+        share::{Offer, Standing},
+    },
     format::{Names, notation},
     home::{self, Config},
     wallet::{self, Record, Transaction, View, Wallet, audit::Event},

@@ -311,7 +311,11 @@ fn apply(
 }
 
 /// The one participant who goes by an address, or by its user part.
-pub fn participant_named(session: &Session, user: &Address, name: &str) -> Result<Address, Refusal> {
+pub fn participant_named(
+    session: &Session,
+    user: &Address,
+    name: &str,
+) -> Result<Address, Refusal> {
     let mut found: Vec<&Address> = session.others(user).iter().map(|it| &it.address).collect();
     found.retain(|it| goes_by(it, name));
     found.sort();

@@ -1,5 +1,7 @@
 //! Each way in which an offer ends cuts what is open under it, at each of two managers.
 
+use std::process::Command;
+
 use predicates::str::contains;
 use rustix::process::Signal;
 
@@ -78,7 +80,8 @@ fn each_end_cuts_at_both_managers(database: Option<&Postgres>) {
     let logs = desk.share("logs --upload");
     let [_, relayed] = pair.urls(&logs);
     std::fs::write(desk.path("dump"), vec![7; 2 << 20]).unwrap();
-    desk.run("bob", &format!("request -X PUT -d @dump {relayed}dump")).success();
+    desk.run("bob", &format!("request -X PUT -d @dump {relayed}dump"))
+        .success();
     let back = desk.run("bob", &format!("request {relayed}dump"));
     assert!(back.get_output().stdout == vec![7; 2 << 20]);
     let third = desk.download(&film.url).flows();
@@ -86,7 +89,9 @@ fn each_end_cuts_at_both_managers(database: Option<&Postgres>) {
     assert_eq!(stalled.map(Download::cut), ["unshared"; 2]);
     assert_eq!(third.cut(), "unshared");
     film.ends(1, "the share was taken back");
-    desk.run("alice", "share film").code(2).stderr(contains("taken back"));
+    desk.run("alice", "share film")
+        .code(2)
+        .stderr(contains("taken back"));
     desk.run("alice", "session share").success();
 
     (pair.cuts("hang-up", |_| call.hang_up())).ends(0, "the call has ended");
@@ -127,7 +132,9 @@ fn an_offer_does_not_outlive_the_manager_that_holds_it() {
     let mut pair = Pair::start(None);
     let _call = pair.desk.lab.call("alice", "bob");
     let withdrawn = |desk: &Desk, count| {
-        eventually("the withdrawal", || (desk.records("withdraw").len() == count).then_some(()))
+        eventually("the withdrawal", || {
+            (desk.records("withdraw").len() == count).then_some(())
+        })
     };
     let share = pair.desk.share("film");
     pair.desk.lab.end("a", "manager", Signal::TERM);
@@ -141,4 +148,41 @@ fn an_offer_does_not_outlive_the_manager_that_holds_it() {
     let _share = pair.desk.share("film");
     pair.desk.lab.kill("a", "manager");
     withdrawn(&pair.desk, 3);
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn the_sharer_and_the_relay_speak_tls_to_a_gateway_that_does() {
+    let mut desk = Desk::at(Lab::up());
+    let certify = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 -subj /CN=a \
+        -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=critical,CA:FALSE \
+        -keyout tls.key -out tls.crt";
+    let mut openssl = Command::new("openssl");
+    (openssl.current_dir(desk.lab.dir())).args(certify.split_whitespace());
+    assert!(openssl.output().unwrap().status.success());
+    let trust = "ca_file = '../tls.crt'";
+    let tls = format!("tls = {{ certificate = '../tls.crt', key = '../tls.key' }}\n{trust}");
+    desk.lab.configure("a", "hosts = \"*.localhost\"", &tls);
+    desk.lab.restart("a", "manager");
+    let (manager, other) = (free_address(), free_address());
+    let mut second = (desk.lab).start("a", &["manager", "--listen", &manager, "--gateway", &other]);
+    second.wait_for("ready");
+    let _call = desk.lab.call("alice", "bob");
+    let untrusting = desk.run("alice", "share report.txt");
+    untrusting
+        .code(2)
+        .stderr(contains("cannot reach the gateway https://"));
+    desk.lab
+        .configure("alice", "[user]", &format!("[user]\n{trust}"));
+    let mut share = desk.lab.start(
+        "alice",
+        &["share", desk.path("report.txt").to_str().unwrap()],
+    );
+    let url = share.wait_for("https://");
+    let relayed = url.replace(&gateway(&desk.lab).replace("http://", ""), &other);
+    assert_ne!(relayed, url);
+    for url in [url, relayed] {
+        let fetch = || desk.run("bob", &format!("request --cacert tls.crt {url}"));
+        eventually("the file", || fetch().try_stdout("all of report.txt").ok());
+    }
 }

@@ -147,7 +147,10 @@ impl Download {
     /// The cause that the gateway gives for a download that it resets.
     pub fn cut(mut self) -> String {
         let read = std::io::copy(&mut (&mut self.stream).take(1 << 30), &mut std::io::sink());
-        assert_eq!(read.unwrap_err().kind(), std::io::ErrorKind::ConnectionReset);
+        assert_eq!(
+            read.unwrap_err().kind(),
+            std::io::ErrorKind::ConnectionReset
+        );
         let mut lines = self.head.lines();
         let grant = lines.find_map(|it| it.strip_prefix("scaca-grant: "));
         let url = format!("http://{}/.scaca/ended/{}", self.gateway, grant.unwrap());

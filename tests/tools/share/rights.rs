@@ -22,7 +22,10 @@ fn it_is_not_for_other_holders_of_her_roles_nor_for_her_next_call() {
     let mut lab = Lab::with_companies(3);
     lab.add_user("A", "dave");
     let desk = Desk::at(lab);
-    let (call, _other) = (desk.lab.call("alice", "bob"), desk.lab.call("dave", "carol"));
+    let (call, _other) = (
+        desk.lab.call("alice", "bob"),
+        desk.lab.call("dave", "carol"),
+    );
     let share = desk.share("report.txt");
     let url = share.url.clone();
     assert!(desk.can_get("bob", &url));
@@ -31,10 +34,14 @@ fn it_is_not_for_other_holders_of_her_roles_nor_for_her_next_call() {
         assert!(!desk.list(outsider).contains("report"));
     }
     let file = desk.path("diary.txt").display().to_string();
-    let mut namesake = desk.lab.start("dave", &["share", &file, "--name=report.txt"]);
+    let mut namesake = desk
+        .lab
+        .start("dave", &["share", &file, "--name=report.txt"]);
     namesake.wait_for("sharing report.txt with carol@c.example");
-    desk.run("carol", "request report.txt").stdout("all of diary.txt");
-    desk.run("bob", "request report.txt").stdout("all of report.txt");
+    desk.run("carol", "request report.txt")
+        .stdout("all of diary.txt");
+    desk.run("bob", "request report.txt")
+        .stdout("all of report.txt");
 
     // A sharer that is stopped cannot end the offer itself.
     share.process.signal(rustix::process::Signal::STOP);
@@ -46,11 +53,13 @@ fn it_is_not_for_other_holders_of_her_roles_nor_for_her_next_call() {
 }
 
 #[test]
-fn in_a_conference_it_is_for_those_who_were_there_and_named_and_stay() {
+fn in_a_conference_it_is_for_those_who_were_there_and_named_and_have_stayed() {
     let desk = Desk::at(Lab::with_companies(3));
-    let (lab, mut call) = (&desk.lab, desk.lab.call("alice", "bob"));
-    let _carol = lab.answering("carol");
-    let mut order = |line: &str| writeln!(call.caller.child.stdin.as_mut().unwrap(), "{line}");
+    let lab = &desk.lab;
+    let (mut bob, _carol) = (lab.answering("bob"), lab.answering("carol"));
+    let mut alice = lab.start("alice", &["call", "--conference", "bob@b.example"]);
+    eventually("Bob to join", || lab.can_read("bob", "a").then_some(()));
+    let mut order = |line: &str| writeln!(alice.child.stdin.as_mut().unwrap(), "{line}");
     let early = desk.share("diary.txt");
     order("add carol@c.example").unwrap();
     eventually("Carol to join", || lab.can_read("carol", "a").then_some(()));
@@ -64,15 +73,26 @@ fn in_a_conference_it_is_for_those_who_were_there_and_named_and_stay() {
     order("drop bob@b.example").unwrap();
     assert_eq!(download.cut(), "hang-up");
     early.ends(0, "the call has ended");
+    bob.wait();
+    let _bob = lab.answering("bob");
+    order("add bob@b.example").unwrap();
+    eventually("Bob to return", || lab.can_read("bob", "a").then_some(()));
     assert_eq!(desk.download(&all.url).status(), "403");
-    desk.run("carol", &format!("request -X HEAD {}", all.url)).success();
+    desk.run("carol", &format!("request -X HEAD {}", all.url))
+        .success();
 }
 
 #[test]
 fn the_domain_says_who_may_share_and_a_lent_role_does_not_count() {
-    let desk = Desk::at(Lab::up());
+    let mut desk = Desk::at(Lab::up());
     let (lab, _call) = (&desk.lab, desk.lab.call("alice", "bob"));
-    let denied = |words: &str| drop(desk.run("alice", "share logs").code(1).stderr(contains(words)));
+    let denied = |words: &str| {
+        drop(
+            desk.run("alice", "share logs")
+                .code(1)
+                .stderr(contains(words)),
+        )
+    };
     let share = desk.share("film");
     let download = desk.download(&share.url).flows();
     lab.configure("a", "share = \"CompanyA.member\"", "#share");
@@ -83,16 +103,20 @@ fn the_domain_says_who_may_share_and_a_lent_role_does_not_count() {
     denied("sharing takes the role CompanyA.admin, which alice@a.example does not hold");
     assert_eq!(desk.records("deny")[0]["who"], "alice");
 
-    let mut desk = desk;
     desk.lab.add_user("A", "dave");
     let lends = ["delegate", "--store", "[dave -> CompanyA.admin'] CompanyA"];
     desk.lab.output("a", &lends);
     desk.lab.add_user("A", "erin");
     let _call = desk.lab.call("dave", "erin");
     desk.run("dave", "session share CompanyA.admin").success();
-    let notes = desk.lab.get("A_DOC").replace("documents/salary", "admin/notes");
+    let notes = desk
+        .lab
+        .get("A_DOC")
+        .replace("documents/salary", "admin/notes");
     assert!(desk.can_get("erin", &notes));
-    desk.run("erin", "share logs").code(1).stderr(contains("does not hold"));
+    desk.run("erin", "share logs")
+        .code(1)
+        .stderr(contains("does not hold"));
 }
 
 #[test]
@@ -101,8 +125,11 @@ fn policies_rule_on_each_request_and_on_the_offer() {
     let _call = desk.lab.call("alice", "bob");
     let (film, logs) = (desk.share("film"), desk.share("logs --upload"));
     let mut add = desk.lab.scaca("a", &["policy", "add", "-"]);
-    add.write_stdin(xml::example("guests-never-write", "CompanyA")).assert().success();
-    desk.run("bob", &format!("request -X PUT -d x {}new", logs.url)).code(1);
+    add.write_stdin(xml::example("guests-never-write", "CompanyA"))
+        .assert()
+        .success();
+    desk.run("bob", &format!("request -X PUT -d x {}new", logs.url))
+        .code(1);
     assert!(desk.can_get("bob", &logs.url) && !desk.path("logs/new").exists());
 
     let download = desk.download(&film.url).flows();
@@ -114,9 +141,14 @@ fn policies_rule_on_each_request_and_on_the_offer() {
 
     let download = desk.download(&film.url).flows();
     let action = "urn:oasis:names:tc:xacml:1.0:action:action-id";
-    forbid(&desk, "no-offers", &xml::is(ACTION, action, "string", "offer"));
+    forbid(
+        &desk,
+        "no-offers",
+        &xml::is(ACTION, action, "string", "offer"),
+    );
     assert_eq!(download.cut(), "policy");
     film.ends(1, "a policy no longer permits it");
     let run = desk.run("alice", "share report.txt");
-    run.code(1).stderr(contains("a policy of a.example does not permit"));
+    run.code(1)
+        .stderr(contains("a policy of a.example does not permit"));
 }
