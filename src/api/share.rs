@@ -24,6 +24,8 @@ pub const PATH: &str = "/.scaca/share";
 pub const PROTOCOL: &str = "scaca-share/1";
 /// The action of making an offer, and of keeping it up.
 pub const OFFER: &str = "offer";
+/// In a directory, the attribute of an offer that names its sharer.
+pub const FROM: &str = "from";
 /// The longest name of an offer, in bytes.
 pub const MAX_NAME: usize = 128;
 /// Where no host is to be had, an offer is served under this and its id.

@@ -398,6 +398,18 @@ impl Table {
         }
         println!("{cause:<10} {:>6.1?}  {}", slowest.0, slowest.1);
         self.check_records(cause, &open).await;
+        // The offer sits a suspension out, and ends by any other cause.
+        let wait = if cause == "suspended" {
+            Duration::from_millis(300)
+        } else {
+            PATIENCE
+        };
+        let ending = timeout(wait, sharer.ended(&Default::default())).await.ok();
+        let told = ending.map(|it| it.unwrap().unwrap().message);
+        assert_eq!(
+            told.as_deref(),
+            Some(words).filter(|_| cause != "suspended")
+        );
         self.site.revoke("A", Target::Delegation(given.id()));
     }
 

@@ -88,12 +88,12 @@ fn a_folder_takes_new_files_within_its_limit_only_with_upload() {
     fs::write(desk.path("dump"), &dump).unwrap();
     put(url, "dump -d @dump").stderr(contains("3000000 bytes"));
     fs::write(desk.path("dump"), &dump[1..]).unwrap();
-    put(url, "dump -d @dump").success();
+    put("logs/", "dump -d @dump").success();
     assert!(fs::read(desk.path("logs/dump")).unwrap() == dump[1..]);
     let back = desk.run("bob", &format!("request {url}dump"));
     assert!(back.get_output().stdout == dump[1..]);
     assert_eq!(fs::read_dir(desk.path("logs")).unwrap().count(), 3);
-    desk.run("bob", &format!("request {url}app.log"))
+    desk.run("bob", "request logs/app.log@a.example")
         .stdout("all of logs/app.log");
     let sandboxed = |url| {
         desk.download(&format!("{url}dump"))
@@ -242,7 +242,7 @@ fn a_live_page_shows_an_offer_as_it_comes_and_goes() {
     let _call = desk.lab.call("alice", "bob");
     browser.open(&link_to(&desk.lab, &gateway(&desk.lab)));
     browser.click("Sign in");
-    browser.shows("Shared with you");
+    browser.shows("documents/salary.txt");
     let share = desk.share("report.txt");
     browser.shows("from: alice@a.example");
     share.process.signal(Signal::INT);

@@ -37,7 +37,7 @@ use crate::{
     api::{
         directory::{Door, Entry},
         resource::READ,
-        share::{Broker, Offer, PREFIX},
+        share::{Broker, FROM, Offer, PREFIX},
     },
     model::PrivateKey,
     slp::Value,
@@ -160,7 +160,7 @@ pub(super) fn door(surroundings: &Surroundings, offer: &Offer) -> Option<Door> {
     let url = format!("{origin}{prefix}{}", path::encode(file));
     let mut entry = Entry::new(draft.proposal.name.clone(), url.parse().ok()?);
     let from = vec![Value::Text(offer.user.to_string())];
-    entry.attributes.set("from", from).ok()?;
+    entry.attributes.set(FROM, from).ok()?;
     Some(Door {
         entry,
         resource: offer.resource_name(),

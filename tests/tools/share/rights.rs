@@ -1,13 +1,14 @@
 //! Who may make an offer, and who may use it.
 
-use std::io::Write;
+use std::{fs, io::Write};
 
 use predicates::str::contains;
 use scaca::xacml::id::{ACTION, SUBJECT};
 
 use super::rig::Desk;
 use crate::{
-    support::{eventually, lab::Lab},
+    support::{Process, command, eventually, lab::Lab},
+    visitor::Visitor,
     xml,
 };
 
@@ -151,4 +152,33 @@ fn policies_rule_on_each_request_and_on_the_offer() {
     let run = desk.run("alice", "share report.txt");
     run.code(1)
         .stderr(contains("a policy of a.example does not permit"));
+}
+
+#[test]
+fn a_guest_has_it_once_she_is_admitted_and_until_another_takes_her_place() {
+    let desk = Desk::at(Lab::up());
+    let (lab, home) = (&desk.lab, desk.path("dave"));
+    let mut password = lab.scaca("b", &["proxy", "--set-password", "dave"]);
+    password.write_stdin("a-long-password\n").assert().success();
+    let settings = format!(
+        "[user]\nname = 'dave'\naddress = 'dave@b.example'\npassword = 'a-long-password'\nproxy = '{}'",
+        lab.get("B_PROXY")
+    );
+    fs::create_dir(&home).unwrap();
+    fs::write(home.join("scaca.toml"), settings).unwrap();
+    let mut dave = Process::start(command(&home, &["call", "--answer"]));
+    dave.wait_for("registered");
+    let mut alice = lab.start("alice", &["call", "dave@b.example"]);
+    alice.wait_for("connected");
+    let early = desk.run("alice", "share report.txt");
+    early.code(2).stderr(contains("no key has been verified"));
+
+    let admit = || Visitor::signed_in(lab.output("alice", &["session", "invite"]).trim());
+    let mut guest = admit();
+    let mut share = desk.share("report.txt");
+    guest.open(&share.url).is(200, "all of report.txt");
+    share.process.wait_for("guest:dave@b.example#");
+    for mut browser in [admit(), guest] {
+        browser.open(&share.url).is(403, "");
+    }
 }

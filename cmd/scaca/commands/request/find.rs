@@ -84,7 +84,8 @@ pub async fn scopes(finder: &Finder, shell: &Shell) -> Result {
 pub async fn named(finder: &Finder, name: &str) -> Result<Option<Request>> {
     let (all, failure) = services(finder).await?;
     let goes_by = |it: &&Found| it.entry.name.as_str() == name || it.full_name() == name;
-    let fitting: Vec<&Found> = all.iter().filter(goes_by).collect();
+    let inside = Vec::from_iter(all.iter().filter_map(|it| inside_offer(it, name)));
+    let fitting: Vec<&Found> = all.iter().chain(&inside).filter(goes_by).collect();
     match (&fitting[..], failure) {
         // The directory that failed may have one of that name too.
         (_, Some(failure)) if fitting.is_empty() || !name.contains('@') => Err(failure),
@@ -190,6 +191,26 @@ fn answered<T>(
     }
     let failure = (!failures.is_empty()).then(|| Error::new(failures.join("\n")));
     (given, failure)
+}
+
+/// A folder on a user's machine is listed only as a whole, so `logs/app.log` is a path in `logs`.
+fn inside_offer(offer: &Found, name: &str) -> Option<Found> {
+    let (name, url) = (name.split('@').next()?, offer.entry.url.as_str());
+    let path = (name.strip_prefix(offer.entry.name.as_str())?).strip_prefix('/')?;
+    let is_offer = offer
+        .entry
+        .attributes
+        .get(scaca::api::share::FROM)
+        .is_some()
+        && url.ends_with('/');
+    let mut found = is_offer.then(|| offer.clone())?;
+    found.entry.name = name.parse().ok()?;
+    found.entry.url = (url::Url::parse(&format!("{url}{path}"))
+        .ok()?
+        .as_str()
+        .parse())
+    .ok()?;
+    Some(found)
 }
 
 fn describe(found: &Found) -> String {
