@@ -16,4 +16,5 @@ pub mod roster;
 pub mod sessions;
 pub mod share;
 pub mod signature;
+pub mod ssh;
 pub mod tunnel;
