@@ -14,6 +14,7 @@ pub mod portal;
 pub mod resource;
 pub mod roster;
 pub mod sessions;
+pub mod share;
 pub mod signature;
 pub mod ssh;
 pub mod tunnel;
