@@ -45,25 +45,28 @@ expect() {
   [[ $output == *"$2"* ]] || fail "expected \"$2\" from: ${*:3}"
 }
 
-# dial NAME HOME ARGUMENT...: starts `scaca call` in the background, for await and hang_up.
-dial() {
+# start NAME COMMAND...: runs it in the background, for await.
+start() {
   local stream fifo
   fifo=$(mktemp -u "$work/$1.XXXXXX")
   mkfifo "$fifo"
-  "$SCACA" --home "$2" call "${@:3}" </dev/null >"$fifo" 2>&1 &
+  "${@:2}" </dev/null >"$fifo" 2>&1 &
   pid_of[$1]=$!
   exec {stream}<"$fifo"
   stream_of[$1]=$stream
 }
 
-# await NAME TEXT: reads that phone's status lines up to one that holds the text.
+# dial NAME HOME ARGUMENT...: starts `scaca call`, for await and hang_up.
+dial() { start "$1" "$SCACA" --home "$2" call "${@:3}"; }
+
+# await NAME TEXT: reads its lines up to one that holds the text.
 await() {
   local line
   while IFS= read -r -t 90 -u "${stream_of[$1]}" line; do
     echo "   $1: $line"
     [[ $line != *"$2"* ]] || return 0
   done
-  fail "$1's phone never said \"$2\""
+  fail "$1 never said \"$2\""
 }
 
 # hang_up NAME: Ctrl-C. The phone ends once its BYE is answered.

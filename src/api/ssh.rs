@@ -7,9 +7,6 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::{Error, serde_as_text};
 
-/// On a gateway: the line for an SSH server's `TrustedUserCAKeys`.
-pub const AUTHORITY: &str = "/.scaca/ssh-ca.pub";
-
 /// The body of a signed `POST` to the resource's URL.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Application {

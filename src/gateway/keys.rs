@@ -13,7 +13,7 @@ use zeroize::Zeroizing;
 
 use crate::{
     api::decision::Permit,
-    model::{EntityId, PrivateKey},
+    model::{Endpoint, EntityId, PrivateKey},
 };
 
 /// Where the key that signs JWTs is published.
@@ -25,38 +25,35 @@ pub struct Keys {
     jwt: SigningKey,
     /// The same in every JWT, so it is encoded once.
     jwt_header: String,
-    ssh: SigningKey,
+    source: Hkdf<Sha256>,
     /// Signs one gateway's requests to another.
     pub(super) relay: PrivateKey,
 }
 
 impl Keys {
     pub fn derive(manager: &PrivateKey) -> Self {
-        let keys = Hkdf::<Sha256>::new(None, manager.secret().as_bytes());
-        let [jwt, ssh, relay] = ["jwt", "ssh", "relay"].map(|purpose| {
-            let purpose = format!("scaca gateway {purpose} v1");
-            let mut seed = Zeroizing::new([0; 32]);
-            let expanded = keys.expand(purpose.as_bytes(), &mut *seed);
-            expanded.expect("HKDF refuses only lengths over 8,160 bytes");
-            SigningKey::from_bytes(&seed)
-        });
+        let source = Hkdf::new(None, manager.secret().as_bytes());
+        let [jwt, relay] = ["jwt v1", "relay v1"].map(|it| expand(&source, it));
         let header = json!({ "alg": "EdDSA", "typ": "JWT", "kid": jwk(&jwt)["kid"] });
         Self {
             jwt_header: URL_SAFE_NO_PAD.encode(header.to_string()),
             relay: PrivateKey::from_seed(manager.entity().name.clone(), relay.as_bytes()),
             jwt,
-            ssh,
+            source,
         }
     }
 
-    /// The line for an SSH server's `TrustedUserCAKeys`.
-    pub fn ssh_authority(&self) -> String {
-        let key = ssh_key::public::Ed25519PublicKey(self.ssh.verifying_key().to_bytes());
-        ssh_key::PublicKey::new(key.into(), "scaca").to_string()
+    /// The line for that SSH server's `TrustedUserCAKeys`.
+    pub fn ssh_authority(&self, server: &Endpoint) -> String {
+        let key = self.ssh_signer(server).public_key().key_data().clone();
+        ssh_key::PublicKey::new(key, format!("scaca for {server}")).to_string()
     }
 
-    pub(super) fn ssh_signer(&self) -> ssh_key::PrivateKey {
-        ssh_key::private::Ed25519Keypair::from(&self.ssh).into()
+    /// Each server has an authority of its own. With one for all, a certificate for `root` on one
+    /// server would be good on every other that its holder has a tunnel to.
+    pub(super) fn ssh_signer(&self, server: &Endpoint) -> ssh_key::PrivateKey {
+        let purpose = format!("ssh v1 {} {}", server.host(), server.port());
+        ssh_key::private::Ed25519Keypair::from(&expand(&self.source, &purpose)).into()
     }
 
     pub(super) fn jwks(&self) -> Value {
@@ -87,6 +84,13 @@ impl Keys {
         let signature = URL_SAFE_NO_PAD.encode(self.jwt.sign(signed.as_bytes()).to_bytes());
         format!("{signed}.{signature}")
     }
+}
+
+fn expand(source: &Hkdf<Sha256>, purpose: &str) -> SigningKey {
+    let mut seed = Zeroizing::new([0; 32]);
+    let expanded = source.expand(format!("scaca gateway {purpose}").as_bytes(), &mut *seed);
+    expanded.expect("HKDF refuses only lengths over 8,160 bytes");
+    SigningKey::from_bytes(&seed)
 }
 
 /// Its id is its thumbprint (RFC 7638).

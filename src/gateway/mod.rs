@@ -156,9 +156,7 @@ impl Gateway {
         let pages = portal.map(|it| portal::router(guard.clone(), it));
         let sharing = offers.map(|it| share::router(guard.clone(), it));
         let jwks = async |guard: State<Arc<Guard>>| Json(guard.keys.jwks());
-        let ssh_authority = async |guard: State<Arc<Guard>>| guard.keys.ssh_authority() + "\n";
         let router = Router::new()
-            .route(crate::api::ssh::AUTHORITY, get(ssh_authority))
             .route(forward_auth::PATH, any(forward_auth::answer))
             .route(keys::JWKS, get(jwks))
             .route(&format!("{}{{grant}}", tunnel::ENDED), get(ended))

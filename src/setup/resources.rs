@@ -17,12 +17,13 @@ use crate::{
     gateway::{self, Keys, Layout},
     home::{self, Config},
     manager,
+    model::Endpoint,
     text::{did_you_mean, excerpt},
 };
 
 const SECTION: &str = "resource";
-/// The file in the home that has the public key of the gateway's SSH authority.
-const SSH_AUTHORITY: &str = "ssh-ca.pub";
+/// In the home: the public key of the authority for each SSH server.
+const SSH_AUTHORITIES: &str = "ssh-ca";
 const MAX_NAME_BYTES: usize = 63;
 
 /// A resource as its administrator is shown it.
@@ -87,7 +88,7 @@ impl Company {
         let Some(listed) = self.checked(&after, &before)?.pop() else {
             return refuse("the resource was not read back");
         };
-        let authority = (resource.ssh.as_ref()).map(|_| self.write_ssh_authority(&before));
+        let authority = (listed.ssh_server()).map(|it| self.write_ssh_authority(&it));
         warnings.dedup();
         let added = Added {
             ssh_ca_file: authority.transpose()?,
@@ -96,6 +97,19 @@ impl Company {
         };
         after.save()?;
         Ok((added, Edit { before }))
+    }
+
+    /// The line for `TrustedUserCAKeys` on the server of an `ssh` resource.
+    pub fn ssh_authority_of(&self, name: &str) -> Result<String> {
+        let resources = self.resources()?;
+        let resource = resources.iter().find(|it| it.name == name);
+        match resource.and_then(Listed::ssh_server) {
+            Some(server) => self.ssh_authority(&server),
+            None => refuse(format!(
+                "there is no ssh resource \"{}\"; see `scaca resource list`",
+                excerpt(name)
+            )),
+        }
     }
 
     /// A resource that is bad can be removed too, as long as those that stay are good.
@@ -189,15 +203,18 @@ impl Company {
         })
     }
 
-    fn write_ssh_authority(&self, config: &Config) -> Result<PathBuf> {
-        let settings: manager::Settings = config.section("manager")?.unwrap_or_default();
-        let key = manager::own_key(&self.home, &settings, &self.root)
+    fn ssh_authority(&self, server: &Endpoint) -> Result<String> {
+        let settings: Option<manager::Settings> = self.home.config()?.section("manager")?;
+        let key = manager::own_key(&self.home, &settings.unwrap_or_default(), &self.root)
             .map_err(|why| Error::Refused(why.to_string()))?;
-        let path = self.home.dir().join(SSH_AUTHORITY);
-        home::write_private(
-            &path,
-            (Keys::derive(&key).ssh_authority() + "\n").as_bytes(),
-        )?;
+        Ok(Keys::derive(&key).ssh_authority(server))
+    }
+
+    fn write_ssh_authority(&self, server: &Endpoint) -> Result<PathBuf> {
+        let folder = self.home.dir().join(SSH_AUTHORITIES);
+        let path = folder.join(format!("{}_{}.pub", server.host(), server.port()));
+        home::make_dir(&folder)?;
+        home::write_private(&path, (self.ssh_authority(server)? + "\n").as_bytes())?;
         let public = fs::set_permissions(&path, Permissions::from_mode(0o644));
         let whole = public.and_then(|()| path::absolute(&path));
         Ok(whole.map_err(|error| home::Error::file(&path, error))?)
@@ -212,6 +229,11 @@ impl Edit {
 }
 
 impl Listed {
+    fn ssh_server(&self) -> Option<Endpoint> {
+        let target = self.target.as_ref().filter(|_| self.kind == "ssh")?;
+        target.rsplit_once('@')?.1.parse().ok()
+    }
+
     fn new(it: Resource, layout: &Layout) -> Self {
         let without_password = |text: String| match Url::parse(&text) {
             Ok(mut url) if !url.username().is_empty() || url.password().is_some() => {

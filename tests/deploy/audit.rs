@@ -46,7 +46,10 @@ fn it_says_who_reached_what_during_a_call_and_by_which_proof() {
     let call = bobs[0]["call"].as_str().unwrap();
     let session = bobs[0]["detail"]["session"].as_str().unwrap();
     let during = firm.records(&["--call", call]);
-    assert_eq!(field(&during, "kind"), ["share", "permit", "answer", "revoke"]);
+    assert_eq!(
+        field(&during, "kind"),
+        ["share", "permit", "answer", "revoke"]
+    );
     assert_eq!(firm.records(&["--call", session]), during);
     let permits = firm.records(&["--kind", "permit", "--since", "1h"]);
     assert_eq!(field(&permits, "who"), ["bob@a.example", "carol@a.example"]);

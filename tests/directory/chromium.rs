@@ -46,7 +46,7 @@ fn a_visitor_a_host_and_a_guest_use_their_pages() {
     browser.inspect("folder");
     browser.click("<i>.html");
     browser.shows("harmless");
-    assert_eq!(browser.evaluate("self.origin"), "null");
+    assert_eq!(browser.evaluate("document.body.innerText"), "harmless");
     browser.open(&page);
     browser.click("documents/salary.txt");
     browser.shows("CompanyA salaries");

@@ -153,7 +153,7 @@ URL=http://bob:open-sesame@$SCACA_HOST:$SCACA_PORT/bob/plans.git
 git clone -q "$URL" plans && cd plans && git checkout -q -b fix/outage
 head -c 3000000 /dev/urandom > large && echo 'Restart the pump' > outage.txt && git add .
 git -c user.name=bob -c user.email=bob@b.example commit -qm 'Note the outage' && git push -q origin HEAD
-git clone -q "$URL" ../again && cmp large ../again/large
+git clone -q -b fix/outage "$URL" ../again && cmp large ../again/large
 echo pushed
 read -r _
 git fetch origin

@@ -22,3 +22,9 @@ mod share;
 mod ssh;
 mod visitor;
 mod webdav;
+
+#[test]
+#[ignore = "needs curl, python3, and OpenSSH's client and server"]
+fn the_demo_runs() {
+    support::lab::run_demo("tools.sh");
+}

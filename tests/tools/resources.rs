@@ -115,8 +115,9 @@ fn an_ssh_resource_gives_the_line_for_sshd() {
     let lab = Lab::up();
     let key = ssh_key::PublicKey::from(ssh_key::public::Ed25519PublicKey([7; 32])).to_string();
     fs::write(lab.dir().join("host.pub"), format!("{key} root@box\r\n")).unwrap();
+    let server = crate::support::free_address();
     let add = |name: &str, key: &str| {
-        let ssh = format!("guest@{}", crate::support::free_address());
+        let ssh = format!("guest@{server}");
         resource(
             &lab,
             &format!("add {name} --role access --ssh {ssh} --host-key {key}"),
@@ -125,16 +126,14 @@ fn an_ssh_resource_gives_the_line_for_sshd() {
     add("shell", "a/keys/CompanyA.pem")
         .code(2)
         .stderr(contains("no SSH public key"));
-    let file = lab.home("a").join("ssh-ca.pub");
+    let file = lab
+        .home("a")
+        .join(format!("ssh-ca/{}.pub", server.replace(':', "_")));
     let line = format!("\nTrustedUserCAKeys {}\n", file.display());
     add("shell", "host.pub").success().stdout(contains(line));
     assert!(settings(&lab).contains(&format!("host_key = \"{}\"", key.trim())));
-    let home = scaca::home::Home::open(lab.home("a")).unwrap();
-    let keys = scaca::gateway::Keys::derive(&home.key(&"CompanyA".parse().unwrap()).unwrap());
-    assert_eq!(
-        fs::read_to_string(file).unwrap(),
-        keys.ssh_authority() + "\n"
-    );
+    (resource(&lab, "ssh-ca shell").success()).stdout(fs::read_to_string(file).unwrap());
+    (resource(&lab, "ssh-ca documents").code(2)).stderr(contains("no ssh resource"));
 }
 
 #[test]

@@ -27,15 +27,13 @@ struct Server {
 }
 
 impl Server {
-    fn start(lab: &Lab, settings: &str) -> Self {
+    fn start() -> Self {
         let (dir, address) = (TempDir::new().unwrap(), free_address());
-        let authority = lab.output("bob", &["request", &url(lab, ".scaca/ssh-ca.pub")]);
-        fs::write(dir.path().join("ca.pub"), authority).unwrap();
         let at = dir.path().display();
         let config = format!(
             "ListenAddress {address}\nHostKey {at}/host\nPidFile none\nAuthorizedKeysFile none\n\
              StrictModes no\nUsePAM yes\nPasswordAuthentication no\nKbdInteractiveAuthentication no\n\
-             Subsystem sftp internal-sftp\nLogLevel VERBOSE\nTrustedUserCAKeys {at}/ca.pub\n{settings}\n"
+             Subsystem sftp internal-sftp\nLogLevel VERBOSE\nTrustedUserCAKeys {at}/ca.pub\n"
         );
         fs::write(dir.path().join("config"), config).unwrap();
         // Debian's sshd needs it when it runs as root, and only its service makes it.
@@ -67,6 +65,8 @@ impl Server {
             name,
             &format!("ssh = '{}@{}'\n{settings}", login(), self.address),
         );
+        let authority = lab.output("a", &["resource", "ssh-ca", "--", name]);
+        fs::write(self.path("ca.pub"), authority).unwrap();
     }
 
     fn path(&self, name: &str) -> PathBuf {
@@ -105,7 +105,7 @@ fn fixture(name: &str) -> Value {
 #[ignore = "needs OpenSSH's client and server"]
 fn a_shell_runs_in_the_call_dies_at_the_hang_up_and_is_refused_after_it() {
     let lab = Lab::up();
-    let server = Server::start(&lab, "");
+    let server = Server::start();
     server.offer(&lab, "build", "");
     let call = lab.call("bob", "alice");
     ssh(&lab, &["build", "--", "id -un; exit 3"])
@@ -140,7 +140,7 @@ fn a_shell_runs_in_the_call_dies_at_the_hang_up_and_is_refused_after_it() {
 #[ignore = "needs OpenSSH's client and server, and rsync"]
 fn files_are_copied_both_ways() {
     let lab = Lab::up();
-    let server = Server::start(&lab, "");
+    let server = Server::start();
     server.offer(&lab, "build", "");
     let _call = lab.call("bob", "alice");
     let bytes = Vec::from_iter((0..2_000_000_u32).map(|it| (it % 251) as u8));
@@ -169,7 +169,7 @@ fn files_are_copied_both_ways() {
 #[ignore = "needs OpenSSH's client and server"]
 fn a_wrong_or_changed_host_key_is_refused() {
     let lab = Lab::up();
-    let mut server = Server::start(&lab, "");
+    let mut server = Server::start();
     let right = fs::read_to_string(server.path("host.pub")).unwrap();
     let wrong = keygen(&server.path("other"), "ed25519");
     server.offer(&lab, "right", &format!("host_key = '{}'", right.trim()));
@@ -208,14 +208,9 @@ fn a_wrong_or_changed_host_key_is_refused() {
 #[test]
 #[ignore = "needs OpenSSH's client and server"]
 fn a_certificate_opens_only_what_it_names() {
-    let (lab, principals) = (Lab::up(), tempfile::NamedTempFile::new().unwrap());
-    fs::write(&principals, "scaca:build\nscaca:elsewhere\n").unwrap();
-    let server = Server::start(
-        &lab,
-        &format!("AuthorizedPrincipalsFile {}", principals.path().display()),
-    );
+    let (lab, server, other) = (Lab::up(), Server::start(), Server::start());
     server.offer(&lab, "build", "");
-    server.offer(&lab, "other", "");
+    other.offer(&lab, "other", "");
     server.offer(&lab, "elsewhere", "ssh_from = '127.0.0.2'");
     let _call = lab.call("bob", "alice");
     ssh(&lab, &["build", "--", "true"]).success();
@@ -223,10 +218,27 @@ fn a_certificate_opens_only_what_it_names() {
     ssh(&lab, &forward)
         .code(255)
         .stderr(contains("administratively prohibited"));
-    for name in ["other", "elsewhere"] {
-        ssh(&lab, &[name, "--", "true"])
-            .code(255)
-            .stderr(contains("Permission denied"));
+    ssh(&lab, &["elsewhere", "--", "true"])
+        .code(255)
+        .stderr(contains("Permission denied"));
+
+    // A certificate is taken through a tunnel to its own server, and to no other.
+    let key = server.path("key");
+    let application = serde_json::json!({ "public_key": keygen(&key, "ed25519") }).to_string();
+    let answer = lab.output("bob", &["request", &url(&lab, "build"), "-d", &application]);
+    let answer: Certified = serde_json::from_str(&answer).unwrap();
+    fs::write(server.path("key-cert.pub"), answer.certificate).unwrap();
+    for (name, code) in [("build", 0), ("other", 255)] {
+        let mut ssh = program("ssh");
+        ssh.env("SCACA_HOME", lab.home("bob"));
+        ssh.args([
+            "-Fnone",
+            "-oStrictHostKeyChecking=no",
+            "-oUserKnownHostsFile=/dev/null",
+        ]);
+        ssh.arg(format!("-oProxyCommand={} connect {name}", support::SCACA));
+        ssh.arg("-i").arg(&key).args([name, "true"]);
+        assert_cmd::Command::from_std(ssh).assert().code(code);
     }
     assert!(
         server.log().contains("not from a permitted"),
@@ -239,7 +251,7 @@ fn a_certificate_opens_only_what_it_names() {
 #[ignore = "needs OpenSSH's client and server"]
 fn no_shell_parses_a_name_and_nothing_of_the_users_is_offered_or_left() {
     let (lab, scratch) = (Lab::up(), TempDir::new().unwrap());
-    let server = Server::start(&lab, "");
+    let server = Server::start();
     server.offer(&lab, "-oProxyCommand", "path = \"/a';$(touch$IFS'x');&\"");
     let (_call, temporary) = (lab.call("bob", "alice"), scratch.path().join("a b"));
     fs::create_dir(&temporary).unwrap();
@@ -286,7 +298,7 @@ fn a_certificate_is_for_a_minute_one_login_and_the_gateways_address() {
         let it: Certificate = answer["certificate"].as_str().unwrap().parse().unwrap();
         it.verify_signature().unwrap();
         assert!(it.cert_type().is_user() && it.public_key() == key.key_data());
-        assert_eq!(it.valid_principals(), ["deploy", "scaca:build"]);
+        assert_eq!(it.valid_principals(), ["deploy"]);
         assert_eq!(it.valid_before() - it.valid_after(), 60);
         assert_eq!(
             it.critical_options().0,
@@ -295,10 +307,7 @@ fn a_certificate_is_for_a_minute_one_login_and_the_gateways_address() {
         assert!(it.extensions().keys().eq(["permit-pty"]));
         it
     });
-    let authority = lab.output(
-        "bob",
-        &["request", &url.replace("build", ".scaca/ssh-ca.pub")],
-    );
+    let authority = lab.output("a", &["resource", "ssh-ca", "build"]);
     let authority: PublicKey = authority.parse().unwrap();
     assert_eq!(given.signature_key(), authority.key_data());
     assert!(

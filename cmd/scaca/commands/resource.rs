@@ -39,6 +39,7 @@ Examples:
   scaca resource add wiki --role access --upstream http://127.0.0.1:3000
   scaca resource add db --role admin --tcp 127.0.0.1:5432
   scaca resource add shell --role admin --ssh guest@127.0.0.1:22 --host-key /etc/ssh/ssh_host_ed25519_key.pub
+  scaca resource ssh-ca shell > /etc/ssh/scaca-ca.pub
   scaca resource list
   scaca resource remove wiki")]
 pub struct Args {
@@ -55,6 +56,8 @@ enum Action {
     Add(Box<Add>),
     /// Show each resource with what it serves, its URL and its roles
     List,
+    /// Print the public key for TrustedUserCAKeys on the server of an SSH resource
+    SshCa { name: String },
     /// Remove resources, and cut every connection to them
     Remove {
         #[arg(value_name = "NAME", required = true)]
@@ -153,6 +156,10 @@ impl Args {
                         "warning: the running manager keeps an earlier set: {why}"
                     ));
                 }
+            }
+            Action::SshCa { name } => {
+                let key = company.ssh_authority_of(&name)?;
+                shell.print(&json!({ "name": name, "public_key": key }), [&key])?;
             }
             Action::Remove { names } => {
                 confirm(&home, company.remove_resources(&names)?)?;

@@ -90,11 +90,11 @@ impl Ssh {
                 .cert_type(CertType::User)?
                 .key_id(key_id(grant))?
                 .valid_principal(self.login.to_string())?
-                // For a server whose `AuthorizedPrincipalsFile` takes only its own resources.
-                .valid_principal(format!("scaca:{}", word(name)))?
                 .critical_option("source-address", from)?
                 .extension("permit-pty", "")?;
-            draft.sign(&keys.ssh_signer())?.to_openssh()
+            draft
+                .sign(&keys.ssh_signer(&self.server.address))?
+                .to_openssh()
         };
         let certified = Certified {
             certificate: certify().map_err(|it| Refusal::fault("sign an SSH certificate", it))?,
