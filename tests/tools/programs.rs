@@ -1,18 +1,15 @@
 //! Unmodified programs through `scaca connect --listen`. Each works in the call, dies at the hang-up,
 //! and is refused after it.
 
-#[path = "../support/postgres.rs"]
-mod postgres;
-
 use std::{env, fs, io::Write, net::TcpStream, process::Command};
 
 use assert_cmd::assert::Assert;
 use predicates::str::contains;
 use tempfile::TempDir;
 
-use self::postgres::Postgres;
 use crate::{
     connect::{HUNG_UP, offer},
+    postgres::Postgres,
     listen::{application, listen},
     support::{PATIENCE, Process, eventually, free_address, lab::Lab},
 };
