@@ -104,13 +104,25 @@ impl Addresses {
         (self.suffix.as_ref()).is_some_and(|it| name.ends_with(it)) && !self.own.iter().any(is_own)
     }
 
-    /// A host among `gateway.hosts` for something of this name.
+    /// A host among `gateway.hosts` for something of this name. A gateway that other machines use
+    /// has none in `*.localhost`, which would lead each requester to her own.
     pub fn host_for(&self, name: &str) -> Option<String> {
+        let suffix = self.suffix.as_ref();
+        let suffix = suffix.filter(|it| !it.ends_with(".localhost") || is_loopback(&self.url))?;
         let words = name.split(|c: char| !c.is_ascii_alphanumeric());
         let mut label = Vec::from_iter(words.filter(|it| !it.is_empty())).join("-");
         label.truncate(63);
         let label = Some(label.trim_end_matches('-')).filter(|it| !it.is_empty());
-        Some(format!("{}{}", label.unwrap_or("app"), self.suffix.as_ref()?).to_ascii_lowercase())
+        Some(format!("{}{suffix}", label.unwrap_or("app")).to_ascii_lowercase())
+    }
+}
+
+pub(super) fn is_loopback(url: &Url) -> bool {
+    match url.host() {
+        Some(Host::Domain(name)) => name == "localhost" || name.ends_with(".localhost"),
+        Some(Host::Ipv4(v4)) => v4.is_loopback(),
+        Some(Host::Ipv6(v6)) => v6.is_loopback(),
+        None => false,
     }
 }
 
@@ -133,5 +145,34 @@ fn domain_name(text: &str) -> Option<String> {
     match Host::parse(text) {
         Ok(Host::Domain(name)) if name.len() <= 253 && name.split('.').all(is_label) => Some(name),
         _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_host_is_given_only_where_requesters_can_reach_it() {
+        for (url, hosts, given) in [
+            (
+                "http://127.0.0.1:8901",
+                "*.localhost",
+                Some("my-wiki.localhost"),
+            ),
+            (
+                "https://a.example",
+                "*.apps.a.example",
+                Some("my-wiki.apps.a.example"),
+            ),
+            ("https://a.example", "*.localhost", None),
+        ] {
+            let settings = Settings {
+                hosts: Some(hosts.into()),
+                ..Settings::default()
+            };
+            let addresses = Addresses::new(&settings, url).unwrap();
+            assert_eq!(addresses.host_for("My Wiki").as_deref(), given);
+        }
     }
 }

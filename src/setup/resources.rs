@@ -166,7 +166,7 @@ impl Company {
         warnings: &mut Vec<String>,
     ) -> Result<Option<String>> {
         let Some(host) = self.layout(config, &[])?.host_for(name) else {
-            let why = "gateway.hosts is not set, so it is served under a path, and its pages are sandboxed";
+            let why = "gateway.hosts has no name that requesters can reach, so it is served under a path, and its pages are sandboxed; set hosts to a wildcard in your DNS";
             warnings.push(why.to_owned());
             return Ok(None);
         };
@@ -179,12 +179,6 @@ impl Company {
             let other = &other.name;
             return refuse(format!(
                 "the resource {other:?} has the host {host}; choose another name, or give --host"
-            ));
-        }
-        let settings: gateway::Settings = config.section("gateway")?.unwrap_or_default();
-        if host.ends_with(".localhost") && !settings.listen.ip().is_loopback() {
-            warnings.push(format!(
-                "{host} leads here only on this machine; set gateway.hosts to names in your DNS"
             ));
         }
         Ok(Some(host))

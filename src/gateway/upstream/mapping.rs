@@ -7,9 +7,9 @@ use http::{
     header::{CONTENT_LOCATION, LINK, LOCATION, REFRESH, SET_COOKIE},
 };
 use regex::{Captures, Regex};
-use url::{Host, Position, Url};
+use url::{Position, Url};
 
-use crate::gateway::path::NormalPath;
+use crate::gateway::{origin::is_loopback, path::NormalPath};
 
 /// A prefix at the gateway, and the base URL that it stands for.
 #[derive(Clone, Copy)]
@@ -38,12 +38,6 @@ impl Mount<'_> {
 
     /// An application may name its own machine and scheme in another way than the settings do.
     pub fn is_served_by(&self, url: &Url) -> bool {
-        let is_loopback = |it: &Url| match it.host() {
-            Some(Host::Domain(name)) => name == "localhost",
-            Some(Host::Ipv4(v4)) => v4.is_loopback(),
-            Some(Host::Ipv6(v6)) => v6.is_loopback(),
-            None => false,
-        };
         (url.host() == self.base.host() || (is_loopback(url) && is_loopback(self.base)))
             && (url.port() == self.base.port()
                 || url.port_or_known_default() == self.base.port_or_known_default())

@@ -9,7 +9,6 @@ use std::{
 };
 
 use bytes::Bytes;
-use filedescriptor::{FileDescriptor, StdioDescriptor};
 use futures_util::{Stream, StreamExt};
 use scaca::transport::Stop;
 use tokio::io::{AsyncWrite, Stdout};
@@ -56,7 +55,6 @@ impl AsyncWrite for Output {
         // A socket stays open as standard input. On anything else this fails, and does no harm.
         let _ = socket2::SockRef::from(&io::stdout()).shutdown(Shutdown::Write);
         let nowhere = File::create("/dev/null")?;
-        let old = FileDescriptor::redirect_stdio(&nowhere, StdioDescriptor::Stdout);
-        Poll::Ready(old.map(drop).map_err(io::Error::other))
+        Poll::Ready(Ok(rustix::stdio::dup2_stdout(nowhere)?))
     }
 }
