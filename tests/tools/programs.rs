@@ -9,8 +9,8 @@ use tempfile::TempDir;
 
 use crate::{
     connect::{HUNG_UP, offer},
-    postgres::Postgres,
     listen::{application, listen},
+    postgres::Postgres,
     support::{PATIENCE, Process, eventually, free_address, lab::Lab},
 };
 
