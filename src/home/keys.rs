@@ -83,7 +83,7 @@ impl Home {
             [(name, path)] => return self.load(name, path),
             [] => "this home has no key; make one with `scaca keygen NAME`",
             _ => {
-                "this home has several keys; say which is yours with `name` under [user] in scaca.toml"
+                "this home has several keys; give a user's home with --home, or say which key is yours with `name` under [user] in scaca.toml"
             }
         };
         Err(Error::file(&self.dir, why))

@@ -317,3 +317,27 @@ fn a_file_in_utf_16_is_edited_and_pasted_quotes_are_named() {
         .code(2)
         .stderr(contains(line).and(contains("straight quotes")));
 }
+
+#[test]
+fn a_name_and_a_path_lead_inside_a_resource() {
+    let lab = Lab::up();
+    fs::create_dir(lab.home("a").join("inbox")).unwrap();
+    resource(&lab, "add inbox --role access --folder inbox --upload").success();
+    resource(&lab, "add tray --role access --folder inbox --path /tray").success();
+    let request = |line: &str| {
+        let mut command = lab.scaca("bob", &["request"]);
+        command.args(line.split(' ')).assert()
+    };
+    request("inbox/a.log")
+        .code(1)
+        .stderr(contains("on no call"));
+    let _call = lab.call("alice", "bob");
+    request("-X PUT -d crash inbox/a%20b.log").success();
+    request("tray/a%20b.log@a.example")
+        .success()
+        .stdout("crash");
+    request("inbox/none.log")
+        .code(2)
+        .stderr(contains("no such file"));
+    request("admin/notes.txt").code(1);
+}

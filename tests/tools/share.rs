@@ -112,7 +112,7 @@ fn a_port_has_an_origin_of_its_own_with_cookies_and_websockets() {
     first.process.signal(Signal::INT);
     let old = first.url.clone();
     first.ends(0, "");
-    let share = desk.share(&format!("{port} --name app"));
+    let share = desk.share(&format!("http://localhost:{port}/ --name app"));
     assert!(share.url != old && !desk.can_get("bob", &old));
 
     let origin = share.url.trim_end_matches('/');

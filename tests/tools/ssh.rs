@@ -108,7 +108,7 @@ fn a_shell_runs_in_the_call_dies_at_the_hang_up_and_is_refused_after_it() {
     let server = Server::start();
     server.offer(&lab, "build", "");
     let call = lab.call("bob", "alice");
-    ssh(&lab, &["build", "--", "id -un; exit 3"])
+    ssh(&lab, &["build", "id -un; exit 3"])
         .code(3)
         .stdout(login() + "\n")
         .stderr("");
@@ -220,7 +220,8 @@ fn a_certificate_opens_only_what_it_names() {
         .stderr(contains("administratively prohibited"));
     ssh(&lab, &["elsewhere", "--", "true"])
         .code(255)
-        .stderr(contains("Permission denied"));
+        .stderr(contains("Permission denied"))
+        .stderr(contains("TrustedUserCAKeys"));
 
     // A certificate is taken through a tunnel to its own server, and to no other.
     let key = server.path("key");

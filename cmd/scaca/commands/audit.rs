@@ -47,7 +47,7 @@ pub struct Args {
     /// One requester, by address, its user part, a pinned name or a key's #fingerprint
     #[arg(long, value_name = "WHO")]
     who: Option<String>,
-    /// One kind of record, such as permit, deny, share, revoke, add, trust or pin
+    /// One kind of record, such as permit, deny, answer, close, share, offer, revoke, add, trust or pin
     #[arg(long)]
     kind: Option<String>,
     /// From this time (2030-01-31T09:00:00Z), or this long ago (90m, 7d)
@@ -122,7 +122,7 @@ impl Args {
         match (shell.json, count) {
             (true, 0) => writeln!(out, "[]")?,
             (true, _) => writeln!(out, "\n]")?,
-            (false, 0) => note("no record matches"),
+            (false, 0) => note("no record matches; a call's records are in the server's home"),
             (false, _) => {}
         }
         out.flush()?;
@@ -244,8 +244,12 @@ fn line(Entry { number, event }: &Entry) -> String {
     let call = event.call.as_ref().map(CallId::as_str);
     let number = |name| event.detail[name].as_u64().map(|it| it.to_string());
     let (status, sent, received) = (number("status"), number("sent"), number("received"));
+    let with = event.detail["with"]
+        .as_array()
+        .map(|all| Vec::from_iter(all.iter().filter_map(|it| it.as_str())).join(", "));
     for (label, text) in [
         ("", detail("path")),
+        ("with ", with.as_deref()),
         ("by ", detail("method")),
         ("status ", status.as_deref()),
         ("sent ", sent.as_deref()),

@@ -104,7 +104,8 @@ impl Args {
     }
 
     async fn local(&self, home: &Home) -> Result<Local> {
-        let digits = (self.target.to_str()).filter(|it| it.bytes().all(|b| b.is_ascii_digit()));
+        let digits = self.target.to_str().map(port_in);
+        let digits = digits.filter(|it| it.bytes().all(|b| b.is_ascii_digit()));
         let Some(digits) = digits else {
             let upload = self.upload.then_some(self.max_upload);
             return Ok(Local::path(home, &self.target, upload)?);
@@ -117,6 +118,15 @@ impl Args {
         Err(error.hint(format!(
             "for a file or folder of that name, write ./{digits}"
         )))
+    }
+}
+
+/// A development server prints its address as `http://localhost:3000/`, and that gets pasted.
+fn port_in(text: &str) -> &str {
+    let address = text.trim_start_matches("http://").trim_end_matches('/');
+    match address.split_once(':') {
+        Some(("localhost" | "127.0.0.1" | "", port)) => port,
+        _ => text,
     }
 }
 

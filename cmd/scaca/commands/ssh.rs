@@ -11,8 +11,11 @@ use super::connect::{
 };
 use crate::{
     outcome::{Error, Exit, Result},
-    shell::{self, Shell},
+    shell::{self, Shell, note},
 };
+
+/// OpenSSH's exit status for a failure of its own.
+const SSH_FAILED: u8 = 255;
 
 /// Log in to an SSH server that a call shares with you, with no account
 ///
@@ -27,8 +30,8 @@ pub struct Args {
     /// The program to run. In the arguments of the others, any host name stands for this server
     #[arg(long, value_name = "PROGRAM", default_value = "ssh")]
     with: Program,
-    /// For ssh, its options and a command; for the others, all their arguments
-    #[arg(last = true)]
+    /// For ssh, its options and a command; for the others, all their arguments. Put -- before options
+    #[arg(trailing_var_arg = true)]
     args: Vec<OsString>,
 }
 
@@ -72,7 +75,14 @@ impl Args {
             let failure = fs::read(report).ok().filter(|_| status != 0);
             match failure.and_then(|it| serde_json::from_slice::<Failure>(&it).ok()) {
                 Some(failure) => failure.conclude(shell),
-                None => Ok(Exit::Status(status)),
+                None => {
+                    if status == SSH_FAILED {
+                        note(format_args!(
+                            "if the server refused the login, its administrator should check the account and TrustedUserCAKeys, against `scaca resource ssh-ca {name}`"
+                        ));
+                    }
+                    Ok(Exit::Status(status))
+                }
             }
         })
     }

@@ -17,7 +17,7 @@ use crate::{
         decision::{Access, Cause, Permit},
         share::{OFFER, Offer, Recipient},
     },
-    format::{Names, Notation, notation},
+    format::{Names, Notation},
     manager::{error::Refusal, sessions::Status},
     model::{Address, EntityId},
     prove::Proof,
@@ -159,19 +159,18 @@ fn keep_up(
     call: Option<ThroughCall>,
 ) -> Result<Finding, Refusal> {
     let (domain, key) = (judge.admission.domain, access.subject);
-    let Some(written) = domain.offers.role(judge.basis) else {
+    let Some(role) = domain.offers.role(judge.basis) else {
         return Ok(Finding::denial(domain.no_sharing()));
     };
-    let role = notation::parse_role(&written, judge.view.names());
-    let role = role.map_err(|why| Refusal::unavailable(format!("gateway.share: {why}")))?;
     // A role that is lent for one call must not earn its holder the right to share.
     let holding = judge
         .counting(Calls::None)
         .holds(key, &role.clone().into())?;
     let is_user = domain.users(judge.view).address_of(key).as_ref() == Some(user);
     let (Holding::Held(proof), true) = (holding, is_user) else {
+        let role = role.notation(judge.view.names());
         return Ok(Finding::denial(format!(
-            "sharing takes the role {written}, which {user} does not hold"
+            "sharing takes the role {role}, which {user} does not hold; an administrator can give it by `scaca user add NAME --role ROLE`"
         )));
     };
     let permit = requester::permit(judge, key, &role, &proof, call.as_ref());

@@ -13,6 +13,7 @@ mod watched;
 
 use std::{sync::Arc, time::Duration};
 
+use self::offers::read_sharing_role;
 pub use self::{
     clock::Clock,
     offers::Offers,
@@ -113,7 +114,7 @@ impl Domain {
         let domain = Self {
             key: own_key(home, &settings, &root)?,
             resources,
-            offers: mirror.read(|view| Offers::new(&config, view.names()))??,
+            offers: Offers::new(mirror.read(|it| read_sharing_role(&config, &root, it.names()))??),
             committer: Committer::start(&wallet)?,
             keyring: Watched::new(home.dir().join("keys")),
             rules: Watched::new(config.path().to_owned()),
@@ -202,14 +203,19 @@ impl Domain {
         })
     }
 
-    /// Takes up an edit of `[[resource]]`. It costs one look at the file's time.
+    /// Takes up an edit of `[[resource]]` or `gateway.share`. It costs one look at the file's time.
     pub fn refresh_resources(&self) {
         let read = |config: &Config| {
-            if self.offers.take_up(config) {
+            let read = self.view(|view| {
+                let resources = read_resources(config, view.names())?;
+                read_sharing_role(config, &self.root, view.names()).map(|role| (resources, role))
+            });
+            let (resources, role) =
+                (read.map_err(|it| it.message)?).map_err(|it| it.to_string())?;
+            if self.offers.set_role(role) {
                 self.topics.touch(Topic::Resources);
             }
-            let read = self.view(|view| read_resources(config, view.names()));
-            (read.map_err(|it| it.message)?).map_err(|it| it.to_string())
+            Ok(resources)
         };
         if self.resources.refresh(&self.home, read) {
             self.topics.touch(Topic::Resources);

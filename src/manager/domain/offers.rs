@@ -18,6 +18,7 @@ use crate::{
     },
     format::{Names, notation},
     home::{self, Config},
+    model::{Entity, Role},
     wallet::{self, Record, Transaction, View, Wallet, audit::Event},
 };
 
@@ -34,41 +35,45 @@ struct Setting {
 }
 
 pub struct Offers {
-    role: RwLock<Option<String>>,
+    role: RwLock<Option<Role>>,
     /// With the generation of the records.
     loaded: Mutex<Option<(u64, Arc<Standing>)>>,
     /// Those whose connections this manager's gateway has, by id.
     held: Mutex<HashMap<String, Weak<Offer>>>,
 }
 
+/// `gateway.share`. A name without a dot is one of the domain's roles.
+pub fn read_sharing_role(
+    config: &Config,
+    root: &Entity,
+    names: &dyn Names,
+) -> Result<Option<Role>, home::Error> {
+    let Setting { share } = config.section("gateway")?.unwrap_or_default();
+    let role = share.map(|text| match text.contains('.') {
+        true => notation::parse_role(&text, names).map_err(|it| it.to_string()),
+        false => (text.parse().map(|it| Role::new(root.clone(), it))).map_err(|it| it.to_string()),
+    });
+    let refuse = |why| format!("share: {why}; name one of the domain's roles, as in \"member\"");
+    (role.transpose()).map_err(|why| config.error("gateway", refuse(why)))
+}
+
 impl Offers {
-    pub fn new(config: &Config, names: &dyn Names) -> Result<Self, home::Error> {
-        let Setting { share } = config.section("gateway")?.unwrap_or_default();
-        if let Some(Err(why)) = share.as_ref().map(|it| notation::parse_role(it, names)) {
-            return Err(config.error("gateway", format!("share: {why}")));
-        }
-        Ok(Self {
-            role: RwLock::new(share),
+    pub fn new(role: Option<Role>) -> Self {
+        Self {
+            role: RwLock::new(role),
             loaded: Mutex::default(),
             held: Mutex::default(),
-        })
+        }
     }
 
-    /// `gateway.share`, in the notation.
-    pub fn role(&self, basis: &Basis) -> Option<String> {
+    /// The role that sharing takes.
+    pub fn role(&self, basis: &Basis) -> Option<Role> {
         basis.on(Topic::Resources);
         self.role.read().clone()
     }
 
-    /// Takes up an edit of the role, and says whether there was one. A bad one lets no one share.
-    pub fn take_up(&self, config: &Config) -> bool {
-        // An editor that saves in place leaves the file empty for a moment.
-        if !matches!(config.domain(), Ok(Some(_))) {
-            return false;
-        }
-        let setting = config.section::<Setting>("gateway");
-        let setting = setting.inspect_err(|why| tracing::error!("no one can share: {why}"));
-        let role = setting.ok().flatten().and_then(|it| it.share);
+    /// Says whether that is a change.
+    pub fn set_role(&self, role: Option<Role>) -> bool {
         std::mem::replace(&mut *self.role.write(), role.clone()) != role
     }
 

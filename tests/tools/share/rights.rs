@@ -2,7 +2,7 @@
 
 use std::{fs, io::Write};
 
-use predicates::str::contains;
+use predicates::{prelude::PredicateBooleanExt, str::contains};
 use scaca::xacml::id::{ACTION, SUBJECT};
 
 use super::rig::Desk;
@@ -96,7 +96,16 @@ fn the_domain_says_who_may_share_and_a_lent_role_does_not_count() {
     };
     let share = desk.share("film");
     let download = desk.download(&share.url).flows();
-    lab.configure("a", "share = \"CompanyA.member\"", "#share");
+    lab.configure(
+        "a",
+        "share = \"CompanyA.member\"",
+        "share = 'Nobody.member'",
+    );
+    let listed = desk.run("a", "resource list").success();
+    listed.stderr(contains("keeps an earlier set").and(contains("share: ")));
+    lab.configure("a", "share = 'Nobody.member'", "share = 'member'");
+    assert!(desk.can_get("bob", &desk.share("report.txt").url));
+    lab.configure("a", "share = 'member'", "#share");
     assert_eq!(download.cut(), "removed");
     share.ends(1, "removed");
     denied("a.example does not allow sharing");

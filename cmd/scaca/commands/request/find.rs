@@ -105,7 +105,9 @@ pub fn at_gateway(finder: &Finder, name: &str, url: &ServiceUrl) -> Result<Reque
 pub async fn service(finder: &Finder, name: &str) -> Result<Option<Found>> {
     let (all, failure) = services(finder).await?;
     let goes_by = |it: &&Found| it.entry.name.as_str() == name || it.full_name() == name;
-    let inside = Vec::from_iter(all.iter().filter_map(|it| inside_offer(it, name)));
+    let is_listed = all.iter().any(|it| goes_by(&it));
+    let inside = all.iter().filter(|_| !is_listed);
+    let inside = Vec::from_iter(inside.filter_map(|it| path_inside(it, name)));
     let fitting: Vec<&Found> = all.iter().chain(&inside).filter(goes_by).collect();
     match (&fitting[..], failure) {
         // The directory that failed may have one of that name too.
@@ -185,7 +187,11 @@ fn from_peer(finder: &Finder, url: &str) -> Result<Request> {
 }
 
 async fn services(finder: &Finder) -> Result<(Vec<Found>, Option<Error>)> {
-    let (lists, failure) = answered(finder.lists().await?);
+    let lists = finder.lists().await?;
+    if lists.is_empty() {
+        note("you are on no call with anyone who can share; see `scaca session list`");
+    }
+    let (lists, failure) = answered(lists);
     let found = lists
         .into_iter()
         .flat_map(|(of, list)| Found::all(&of, list));
@@ -207,23 +213,16 @@ fn answered<T>(
     (given, failure)
 }
 
-/// A folder on a user's machine is listed only as a whole, so `logs/app.log` is a path in `logs`.
-fn inside_offer(offer: &Found, name: &str) -> Option<Found> {
-    let (name, url) = (name.split('@').next()?, offer.entry.url.as_str());
-    let path = (name.strip_prefix(offer.entry.name.as_str())?).strip_prefix('/')?;
-    let is_offer = offer
-        .entry
-        .attributes
-        .get(scaca::api::share::FROM)
-        .is_some()
-        && url.ends_with('/');
-    let mut found = is_offer.then(|| offer.clone())?;
+/// `logs/app.log` is a path in the folder or application `logs`, whether or not it is listed itself.
+fn path_inside(service: &Found, name: &str) -> Option<Found> {
+    let (name, entry) = (name.split('@').next()?, &service.entry);
+    let path = name.strip_prefix(entry.name.as_str())?.strip_prefix('/')?;
+    let root = entry.root.as_ref().unwrap_or(&entry.url).web();
+    let url = format!("{}{path}", root.filter(|it| it.ends_with('/'))?);
+    let mut found = service.clone();
     found.entry.name = name.parse().ok()?;
-    found.entry.url = (url::Url::parse(&format!("{url}{path}"))
-        .ok()?
-        .as_str()
-        .parse())
-    .ok()?;
+    found.entry.url = url::Url::parse(&url).ok()?.as_str().parse().ok()?;
+    found.entry.root = None;
     Some(found)
 }
 
