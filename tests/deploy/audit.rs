@@ -33,6 +33,8 @@ fn it_says_who_reached_what_during_a_call_and_by_which_proof() {
     for callee in ["bob", "carol"] {
         let call = firm.call("alice", callee);
         assert!(firm.can_read(callee));
+        let answer = ["--who", callee, "--kind", "answer"];
+        crate::support::eventually("the answer's record", || firm.records(&answer).pop());
         call.hang_up();
     }
     assert!(!firm.can_read("bob"));

@@ -45,7 +45,8 @@ fn check_log(firm: &Firm) {
         };
         match record["kind"].as_str().unwrap() {
             "revoke" => drop(ended.insert(session.to_owned())),
-            "deny" => {}
+            // What became of a request is written once it is over.
+            "deny" | "answer" => {}
             _ => assert!(!ended.contains(session), "{record}"),
         }
     }

@@ -36,13 +36,18 @@ pub fn run() -> Result<()> {
 
         let (own, served, start) = (measure::thread_cpu(), manager_cpu()?, Instant::now());
         load::flood(gateway, requests, CONNECTIONS)?;
+        // Each request has a permit, and an answer that is recorded afterwards.
+        let (wanted, flooded) = (recorded + 2 * users.len() as u64, Instant::now());
+        while records()? < wanted && flooded.elapsed().as_secs() < 10 {
+            std::thread::sleep(std::time::Duration::from_millis(1));
+        }
         let (took, count) = (start.elapsed().as_secs_f64(), users.len() as f64);
         let (own, served) = (measure::thread_cpu() - own, manager_cpu()? - served);
 
-        let recorded = records()? - recorded;
+        let recorded = records()?;
         ensure!(
-            recorded == users.len() as u64,
-            "the audit log has {recorded} of {count}"
+            recorded == wanted,
+            "the audit log has {recorded} of {wanted}"
         );
         let replayed = Client::connect(gateway)?.send(&first)?;
         ensure!(replayed == 401, "a replay was answered with {replayed}");
