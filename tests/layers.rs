@@ -101,14 +101,15 @@ fn protocol_and_proof_logic_does_no_io_and_reads_no_clock() {
     }
 }
 
-/// The manager's files without their tests, each under its module's path.
-fn manager_files() -> BTreeMap<Vec<String>, String> {
+/// A running part's files without their tests, each under its module's path.
+fn files_of(part: &str) -> BTreeMap<Vec<String>, String> {
     fn gather(path: &Path, module: Vec<String>, files: &mut BTreeMap<Vec<String>, String>) {
         if path.is_file() {
             files.insert(module, code(path));
             return;
         }
-        for path in fs::read_dir(path).unwrap().map(|it| it.unwrap().path()) {
+        let paths = fs::read_dir(path).unwrap().map(|it| it.unwrap().path());
+        for path in paths.filter(|it| it.extension().is_none_or(|it| it == "rs")) {
             let name = path.file_stem().unwrap().to_str().unwrap().to_owned();
             let inner = module
                 .iter()
@@ -118,7 +119,7 @@ fn manager_files() -> BTreeMap<Vec<String>, String> {
         }
     }
     let mut files = BTreeMap::new();
-    gather(&source().join("manager"), Vec::new(), &mut files);
+    gather(&source().join(part), Vec::new(), &mut files);
     files
 }
 
@@ -149,11 +150,11 @@ fn paths<'a>(mut text: &'a str, mut path: Vec<String>, found: &mut Vec<Vec<Strin
     }
 }
 
-/// For each of the manager's files, the others that it names.
-fn manager_imports() -> BTreeMap<Vec<String>, BTreeSet<Vec<String>>> {
-    let files = manager_files();
+/// For each of a part's files, the others that it names.
+fn imports_in(part: &str) -> BTreeMap<Vec<String>, BTreeSet<Vec<String>>> {
+    let files = files_of(part);
     let imports = |(module, code): (&Vec<String>, &String)| {
-        let (mut found, own) = (Vec::new(), [&["manager".to_owned()], &module[..]].concat());
+        let (mut found, own) = (Vec::new(), [&[part.to_owned()], &module[..]].concat());
         for start in ["crate::", "super::", "self::"] {
             let starts = code.match_indices(start).map(|it| it.0);
             for at in
@@ -196,7 +197,7 @@ fn a_part_of_the_manager_uses_only_those_before_it() {
         "http",
     ];
     assert!(order.map(|it| place(&[it.to_owned()])).is_sorted());
-    let imports = manager_imports();
+    let imports = imports_in("manager");
     assert!(imports[&vec!["grants".to_owned()]].contains(&vec!["authorizer".to_owned()]));
     for (module, used) in &imports {
         for used in used {
@@ -206,19 +207,18 @@ fn a_part_of_the_manager_uses_only_those_before_it() {
 }
 
 #[test]
-fn no_files_of_the_manager_import_each_other_in_a_circle() {
-    let mut left = manager_imports();
-    while let Some(leaf) = left
-        .iter()
-        .find(|it| it.1.is_empty())
-        .map(|it| it.0.clone())
-    {
-        left.remove(&leaf);
-        for used in left.values_mut() {
-            used.remove(&leaf);
+fn no_files_of_the_manager_or_the_gateway_import_each_other_in_a_circle() {
+    for part in ["manager", "gateway"] {
+        let mut left = imports_in(part);
+        while let Some(leaf) = left.iter().find(|it| it.1.is_empty()) {
+            let leaf = leaf.0.clone();
+            left.remove(&leaf);
+            for used in left.values_mut() {
+                used.remove(&leaf);
+            }
         }
+        assert_eq!(left, BTreeMap::new());
     }
-    assert_eq!(left, BTreeMap::new());
 }
 
 #[test]
@@ -227,7 +227,7 @@ fn only_the_authorizer_proves_and_only_http_knows_a_status() {
         ("authorizer", &["Prover", "Decider", "Situation"][..]),
         ("http", &["StatusCode", "IntoResponse"]),
     ];
-    let files = manager_files();
+    let files = files_of("manager");
     for (owner, words) in owned {
         for word in words {
             let users = files.iter().filter(|it| it.1.contains(word));
@@ -240,7 +240,7 @@ fn only_the_authorizer_proves_and_only_http_knows_a_status() {
 #[test]
 fn no_type_of_the_manager_has_its_methods_in_two_files() {
     let mut homes = BTreeMap::new();
-    for (module, code) in manager_files() {
+    for (module, code) in files_of("manager") {
         let blocks = code
             .lines()
             .filter(|it| it.starts_with("impl") && !it.contains(" for "));

@@ -36,7 +36,7 @@ const RESOURCE: &str = "share:";
 /// What the gateway needs of the manager.
 pub trait Broker: Send + Sync + 'static {
     /// The offers of every manager on the wallet. Each request for one must still be decided on.
-    fn standing(&self) -> Result<Arc<Standing>, Refused>;
+    fn standing(&self) -> Result<Arc<OfferSet>, Refused>;
 
     fn make(&self, signer: Signer, draft: Draft) -> BoxFuture<'_, Result<Made, Refused>>;
 
@@ -117,7 +117,7 @@ pub struct Made {
 }
 
 #[derive(Default)]
-pub struct Standing {
+pub struct OfferSet {
     by_id: HashMap<String, Arc<Offer>>,
     by_resource: HashMap<String, Arc<Offer>>,
 }
@@ -201,7 +201,7 @@ impl Offer {
     }
 }
 
-impl Standing {
+impl OfferSet {
     pub fn with_id(&self, id: &str) -> Option<&Arc<Offer>> {
         self.by_id.get(id)
     }
@@ -215,7 +215,7 @@ impl Standing {
     }
 }
 
-impl FromIterator<Offer> for Standing {
+impl FromIterator<Offer> for OfferSet {
     fn from_iter<T: IntoIterator<Item = Offer>>(offers: T) -> Self {
         let mut all = Self::default();
         for offer in offers.into_iter().map(Arc::new) {

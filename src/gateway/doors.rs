@@ -86,7 +86,7 @@ impl Guarded for Doors {
     }
 
     fn door_to(&self, offer: &Offer) -> Option<Door> {
-        super::share::door(&self.surroundings, offer)
+        super::share::offers::door(&self.surroundings, offer)
     }
 
     fn replace(&self, resources: &[Resource]) -> Result<(), BadResource> {

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 
 use super::{
     doors::Doors, grant::Grants, headers, keys::Keys, origin::Origin, path::NormalPath,
-    refusal::Refusal, route::Route, routes::Site, share::Offers,
+    refusal::Refusal, route::Route, routes::Site, share::offers::Offers,
 };
 use crate::{
     api::{

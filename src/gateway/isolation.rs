@@ -2,8 +2,6 @@
 
 use http::{HeaderMap, HeaderValue, header::CONTENT_SECURITY_POLICY};
 
-use super::{route::Route, routes::Site};
-
 /// Neither sandbox has `allow-same-origin`, so shared content cannot act as the gateway.
 pub(super) const NO_SCRIPTS: HeaderValue = HeaderValue::from_static("sandbox allow-downloads");
 pub(super) const OWN_SCRIPTS: HeaderValue = HeaderValue::from_static(
@@ -26,18 +24,10 @@ pub(super) enum Isolation {
 }
 
 impl Isolation {
-    /// For the files of a folder, reached at `origin`. A page keeps that origin, so that its styles
+    /// For the files of a folder whose URL is `own`. A page keeps its origin, so that its styles
     /// and pictures are fetched with the reader's cookie. But it runs no script, sends no form, and
     /// loads nothing from outside the folder.
-    pub fn of_files(site: &Site, route: &Route, origin: &str) -> Self {
-        // A policy can name what lies below a path, but cannot leave out a part of that.
-        let prefix = &route.lenient_prefix;
-        let mut below = (site.routes()).filter(|it| it.lenient_prefix.starts_with(prefix));
-        let holds_our_pages = prefix.is_empty() && site.origin.host.is_none();
-        if holds_our_pages || below.any(|it| it.name() != route.name()) {
-            return Self::Sandbox(NO_SCRIPTS);
-        }
-        let own = format!("{origin}{}/", route.prefix.encoded());
+    pub fn of_files(own: &str) -> Self {
         let own = own.replace(';', "%3B").replace(',', "%2C");
         let policy = format!(
             "sandbox allow-downloads allow-popups allow-same-origin; default-src 'none'; \

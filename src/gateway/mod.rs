@@ -136,7 +136,7 @@ impl Gateway {
         let offers = self.broker.map(|broker| {
             let (surroundings, key) = (self.doors.surroundings.clone(), keys.relay.clone());
             let is_tls = self.listener.is_tls();
-            Arc::new(share::Offers::new(
+            Arc::new(share::offers::Offers::new(
                 broker,
                 surroundings,
                 key,

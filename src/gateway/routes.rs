@@ -130,6 +130,14 @@ impl Routes {
 }
 
 impl Site {
+    /// Whether another resource, or scaca's own pages, lie below this one's prefix.
+    pub fn has_more_below(&self, route: &Route) -> bool {
+        let prefix = &route.lenient_prefix;
+        let mut below = (self.routes()).filter(|it| it.lenient_prefix.starts_with(prefix));
+        (prefix.is_empty() && self.origin.host.is_none())
+            || below.any(|it| it.name() != route.name())
+    }
+
     pub fn new(origin: Arc<Origin>) -> Self {
         let routes = Arc::default();
         Self { origin, routes }

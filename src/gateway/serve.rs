@@ -135,7 +135,12 @@ async fn serve(
     let is_sandboxed = route.is_sandboxed() && response.extensions().get::<OwnPage>().is_none();
     let isolation = match (&route.backend, is_sandboxed, &site.origin.host) {
         (_, true, _) if route.has_files() => {
-            Isolation::of_files(site, route, &site.origin.as_asked(request.into()))
+            let origin = site.origin.as_asked(request.into());
+            match site.has_more_below(route) {
+                // A policy can name what lies below a path, but cannot leave out a part of that.
+                true => Isolation::Sandbox(isolation::NO_SCRIPTS),
+                false => Isolation::of_files(&format!("{origin}{}/", route.prefix.encoded())),
+            }
         }
         (Backend::Upstream(_), true, _) => Isolation::Sandbox(isolation::OWN_SCRIPTS),
         (_, true, _) => Isolation::Sandbox(isolation::NO_SCRIPTS),
@@ -198,7 +203,7 @@ impl Serving<'_> {
         let (origin, mount) = (site.origin.as_asked(request.into()), Mount { prefix, base });
         let mut headers = headers::for_upstream(request, asker.source, &origin, prefix);
         headers.extend(guard.identity(site, route, (asker.key, grant.permit())));
-        share::confine(route, &mut headers);
+        share::offers::confine(route, &mut headers);
         let mut reach = Reach::new(site, &origin, mount);
         reach.follow(request, path, &mut headers)?;
         for it in &reach.touches {
@@ -218,7 +223,7 @@ impl Serving<'_> {
             mount,
         };
         let mut answer = upstream.serve(exchange, upload, grant).await?;
-        share::confine(route, answer.headers_mut());
+        share::offers::confine(route, answer.headers_mut());
         Ok(answer)
     }
 }

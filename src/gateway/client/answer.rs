@@ -6,7 +6,7 @@ use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
 use url::Url;
 
-use super::Error;
+use super::error::Error;
 use crate::{
     api::{
         client::Problem,

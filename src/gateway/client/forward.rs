@@ -9,7 +9,11 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{Error, Remote, pages::Screen, port::Tell};
+use super::{
+    error::{Error, Tell},
+    pages::Screen,
+    request::Remote,
+};
 use crate::transport::{Stop, socket::reset_on_close};
 
 /// More connections than this wait to be accepted.

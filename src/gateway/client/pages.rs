@@ -14,6 +14,8 @@ use tokio::{
     time::timeout,
 };
 
+use super::error::Error;
+
 /// The longest head of an HTTP request at the start of a forwarded connection.
 const MAX_HEAD: usize = 64 << 10;
 /// A browser writes its first line at once. What stops for this long within one is something else.
@@ -75,8 +77,7 @@ impl<R: AsyncRead + Unpin> Screen<R> {
 
     /// The next bytes to send, which are none at the end. A refusal is `PermissionDenied`.
     pub async fn next(&mut self) -> io::Result<Bytes> {
-        let refuse =
-            |why| io::Error::new(io::ErrorKind::PermissionDenied, super::Error::Refused(why));
+        let refuse = |why| io::Error::new(io::ErrorKind::PermissionDenied, Error::Refused(why));
         let mut held = BytesMut::with_capacity(32 << 10);
         let mut has_more = self.reader.read_buf(&mut held).await? > 0;
         while has_more && !self.is_open {

@@ -4,14 +4,16 @@ use std::{net::SocketAddr, path::Path, sync::Arc};
 
 use tokio::net::TcpListener;
 
-use super::{Error, Remote, forward, signing};
+use super::{
+    error::{Error, Tell},
+    forward,
+    request::Remote,
+    signing,
+};
 use crate::transport::{
     Stop,
     http::{self, Listener},
 };
-
-/// Is told of each connection or request that was refused or cut, before its program can notice.
-pub(super) type Tell = Arc<dyn Fn(&Error) + Send + Sync>;
 
 /// A bound port. Connections queue until it is served.
 pub struct Port {

@@ -18,7 +18,12 @@ use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use url::{Position, Url};
 
-use super::{Answer, Error, Remote, Request, pages, port::Tell};
+use super::{
+    answer::Answer,
+    error::{Error, Tell},
+    pages,
+    request::{Remote, Request},
+};
 use crate::{
     api::{
         signature::{CONTENT_DIGEST, SIGNATURE, SIGNATURE_INPUT},

@@ -11,7 +11,7 @@ use http::{HeaderValue, Method, header::CONTENT_TYPE};
 use ssh_key::{Certificate, LineEnding, PrivateKey, private::Ed25519Keypair};
 use tempfile::TempDir;
 
-use super::{Error, Remote};
+use super::{error::Error, request::Remote};
 use crate::{
     api::ssh::{Application, Certified},
     text::excerpt,

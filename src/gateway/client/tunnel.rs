@@ -22,7 +22,11 @@ use tokio::{
 };
 use tokio_util::codec::{FramedRead, FramedWrite};
 
-use super::{Answer, Error, Remote, answer::Inquiry};
+use super::{
+    answer::{Answer, Inquiry},
+    error::Error,
+    request::Remote,
+};
 use crate::{
     api::{
         client::root_cause,

@@ -14,7 +14,12 @@ use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use jiff::Timestamp;
 
-use super::{Offers, link::Link, stream, upgrade, way::RELAY};
+use super::{
+    link::Link,
+    offers::{Offers, door},
+    stream, upgrade,
+    way::RELAY,
+};
 use crate::{
     api::{
         portal::Refused,
@@ -76,7 +81,7 @@ async fn offer(
         peer,
     });
     let answer = grant.answer(async {
-        let door = super::door(&offers.surroundings, &offer);
+        let door = door(&offers.surroundings, &offer);
         let door = door.ok_or(Refusal::Path("it is too long"))?;
         let offered = Offered {
             name: door.entry.name,

@@ -14,7 +14,7 @@ use axum::{
 use http::{HeaderValue, request::Parts};
 use tokio::net::TcpStream;
 
-use super::sharer::Error;
+use super::error::Error;
 use crate::{
     api::{directory::ServiceName, share::Proposal},
     gateway::{

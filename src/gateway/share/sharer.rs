@@ -31,6 +31,7 @@ use tokio_util::{
 use url::Url;
 
 use super::{
+    error::Error,
     link::CONTROL,
     local::{self, Kind, Local},
     stream::{self, MAX_STREAMS, STREAM_WINDOW, Stream, WINDOW},
@@ -42,7 +43,6 @@ use crate::{
         tunnel::Ending,
     },
     gateway::path::NormalPath,
-    home,
     model::PrivateKey,
     transport::{Stop, dial::CONNECT_TIMEOUT},
 };
@@ -50,25 +50,6 @@ use crate::{
 const MAX_NOTICE_BYTES: usize = 1 << 20;
 /// How long the gateway has to confirm a withdrawal. Nothing is served meanwhile.
 const CONFIRM_WITHIN: Duration = Duration::from_secs(5);
-
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum Error {
-    #[error("cannot share {}: {why}", path.display())]
-    Path { path: PathBuf, why: String },
-    #[error("nothing answers on port {port} of this machine: {cause}; start the server there")]
-    Port { port: u16, cause: io::Error },
-    #[error("cannot reach the gateway {url}: {cause}")]
-    Unreachable { url: String, cause: io::Error },
-    #[error("{reason}")]
-    Declined { status: StatusCode, reason: String },
-    #[error(
-        "the connection to the gateway {0} was dropped, so the offer has ended; share it again"
-    )]
-    Dropped(String),
-    #[error(transparent)]
-    Home(#[from] home::Error),
-}
 
 /// What happens while an offer is up.
 #[derive(Debug)]

@@ -26,7 +26,7 @@ pub use self::{
 use self::{keyring::Keyring, resources::Resources, rules::Rules, users::Users, watched::Watched};
 use super::error::{Error, Refusal};
 use crate::{
-    api::{client::Client, decision::Nonce, own::Location, share::Standing},
+    api::{client::Client, decision::Nonce, own::Location, share::OfferSet},
     format::Names,
     home::{self, Config, Home},
     model::{Address, Endpoint, Entity, EntityId, PrivateKey},
@@ -222,7 +222,7 @@ impl Domain {
         }
     }
 
-    pub fn standing_offers(&self, basis: &Basis) -> Result<Arc<Standing>, Refusal> {
+    pub fn standing_offers(&self, basis: &Basis) -> Result<Arc<OfferSet>, Refusal> {
         Ok(self.view(|view| self.offers.standing(view, &self.wallet, basis))??)
     }
 

@@ -14,7 +14,7 @@ use super::topics::{Basis, Topic};
 use crate::{
     api::{
         resource::WRITE,
-        share::{Offer, Standing},
+        share::{Offer, OfferSet},
     },
     format::{Names, notation},
     home::{self, Config},
@@ -37,7 +37,7 @@ struct Setting {
 pub struct Offers {
     role: RwLock<Option<Role>>,
     /// With the generation of the records.
-    loaded: Mutex<Option<(u64, Arc<Standing>)>>,
+    loaded: Mutex<Option<(u64, Arc<OfferSet>)>>,
     /// Those whose connections this manager's gateway has, by id.
     held: Mutex<HashMap<String, Weak<Offer>>>,
 }
@@ -82,7 +82,7 @@ impl Offers {
         view: &View,
         wallet: &Wallet,
         basis: &Basis,
-    ) -> Result<Arc<Standing>, wallet::Error> {
+    ) -> Result<Arc<OfferSet>, wallet::Error> {
         basis.on(Topic::Records(Offer::KIND));
         let (generation, mut loaded) = (view.generation_of::<Offer>(), self.loaded.lock());
         if let Some((_, all)) = loaded.as_ref().filter(|it| it.0 == generation) {

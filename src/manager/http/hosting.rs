@@ -22,7 +22,7 @@ use crate::{
         },
         portal::{Destination, Handover, Overview, Portal, Presented, Refused, Secret, Welcome},
         sessions::{self, Change, Invitation, Invite},
-        share::{Broker, Draft, Made, Offer, Standing},
+        share::{Broker, Draft, Made, Offer, OfferSet},
         signature::{Signer, Verifier},
     },
     manager::{domain::Basis, error::Refusal, grants::Grants, offers::Offering, sign_in::SignIn},
@@ -110,7 +110,7 @@ impl Registry for Hosting {
 }
 
 impl Broker for Hosting {
-    fn standing(&self) -> Result<Arc<Standing>, Refused> {
+    fn standing(&self) -> Result<Arc<OfferSet>, Refused> {
         Ok(self.offering.domain.standing_offers(Basis::NONE)?)
     }
 

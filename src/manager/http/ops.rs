@@ -15,7 +15,7 @@ use super::{
 use crate::{
     api::{
         metrics::{Metric, exposition},
-        resource::{STANDING, Standing},
+        resource::{STATUS, Status},
     },
     manager::{domain::Basis, error::Refusal, sessions::Status, upkeep::Upkeep},
 };
@@ -36,7 +36,7 @@ pub fn routes(ops: Ops) -> Router {
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
         .route("/metrics", get(metrics))
-        .route(STANDING, get(resources))
+        .route(STATUS, get(resources))
         .with_state(Arc::new(ops))
 }
 
@@ -44,14 +44,14 @@ async fn ready(ops: Shared) -> Result<&'static str, Refusal> {
     ops.upkeep.check_ready().map(|()| "ready\n")
 }
 
-async fn resources(ops: Shared, headers: HeaderMap) -> Result<Json<Standing>, Refusal> {
+async fn resources(ops: Shared, headers: HeaderMap) -> Result<Json<Status>, Refusal> {
     if !bears(&headers, &ops.admin_token) {
         return Err(Refusal::unauthenticated(NO_TOKEN));
     }
     let domain = &ops.upkeep.domain;
     domain.refresh_resources();
     let refused = domain.resources.refusal();
-    Ok(Json(Standing { refused }))
+    Ok(Json(Status { refused }))
 }
 
 /// Peers reach this listener, and how many calls a company has is none of their business.

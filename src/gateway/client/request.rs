@@ -1,13 +1,4 @@
-//! The requester's side: sends one signed request to a gateway, and streams the answer. On
-//! that stand a `tunnel`, a local `port` for ordinary programs, and the login of `ssh`.
-
-mod answer;
-mod forward;
-mod pages;
-mod port;
-mod signing;
-mod ssh;
-mod tunnel;
+//! One signed request to a gateway.
 
 use std::{
     io::{self, Read, Seek},
@@ -24,16 +15,17 @@ use tempfile::{SpooledData, SpooledTempFile};
 use tokio_util::io::ReaderStream;
 use url::{Position, Url};
 
-use self::answer::Inquiry;
-pub use self::{answer::Answer, port::Port, ssh::SshLogin};
-use super::{error::Error as SetupError, grant::SMALL};
+use super::{
+    answer::{Answer, Inquiry},
+    error::Error,
+};
 use crate::{
     api::{
         client::root_cause,
-        decision::Cause,
         portal::{self, Destination, Secret},
         signature::{self, ContentDigest},
     },
+    gateway::{error::Error as SetupError, grant::SMALL},
     model::PrivateKey,
     transport::{
         dial::{self, CONNECT_TIMEOUT},
@@ -47,86 +39,12 @@ const LINK_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(20);
 /// Less than a gateway keeps an idle connection, so that no request meets one that is closing.
 const KEEP_IDLE: std::time::Duration = std::time::Duration::from_secs(15);
 
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum Error {
-    #[error(
-        "{text:?} is not a URL to request: {why}; write one like http://127.0.0.1:8901/docs/a.txt"
-    )]
-    Url { text: String, why: String },
-    #[error("cannot read the request's body: {0}")]
-    Body(#[from] io::Error),
-    #[error(transparent)]
-    Setup(#[from] SetupError),
-    #[error(transparent)]
-    Signature(#[from] signature::Error),
-    #[error("cannot reach {url}: {cause}")]
-    Unreachable { url: String, cause: String },
-    #[error("{url} answered {status}: {reason}")]
-    Failed {
-        url: String,
-        status: StatusCode,
-        reason: String,
-    },
-    #[error(
-        "the answer of {url} was cut off after {received} bytes: {}",
-        cause.map_or("the connection was lost".to_owned(), |it| it.to_string())
-    )]
-    Cut {
-        url: String,
-        received: u64,
-        cause: Option<Cause>,
-    },
-    #[error("the tunnel to {url} was cut: {cause}")]
-    TunnelCut { url: String, cause: Cause },
-    #[error(
-        "the tunnel to {url} was dropped: {cause}; check the network and the gateway, and connect again"
-    )]
-    Dropped { url: String, cause: String },
-    #[error("{0} is a web resource, and has no tunnel")]
-    NoTunnel(String),
-    #[error("{url} gave no SSH certificate that can be used: {cause}")]
-    NoCertificate { url: String, cause: String },
-    #[error("the program on this side of the tunnel: {0}")]
-    Local(io::Error),
-    #[error("cannot listen on {address}: {cause}; choose another port, or 0 for any that is free")]
-    Bind { address: SocketAddr, cause: String },
-    #[error(
-        "{0} is not a loopback address, and whoever reaches the port acts as you; use 127.0.0.1 or [::1]"
-    )]
-    NotLoopback(SocketAddr),
-    #[error("refused a request on the local port: {0}")]
-    Refused(&'static str),
-    #[error("{0} is not a public address; list its range in directory.reach to allow it")]
-    Closed(String),
-}
-
-impl Error {
-    /// Whether the gateway refused the request, or cut a tunnel because its right had ended.
-    pub fn is_denial(&self) -> bool {
-        match self {
-            Self::Failed { status, .. } => *status == StatusCode::FORBIDDEN,
-            Self::TunnelCut { cause, .. } => cause.is_denial(),
-            _ => false,
-        }
-    }
-
-    /// Why the gateway closed what was open, if it has said.
-    pub fn cause(&self) -> Option<Cause> {
-        match self {
-            Self::Cut { cause, .. } => *cause,
-            Self::TunnelCut { cause, .. } => Some(*cause),
-            _ => None,
-        }
-    }
-}
-
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Request {
     pub method: Method,
     pub headers: HeaderMap,
-    url: Url,
+    pub(super) url: Url,
     body: Option<SpooledTempFile>,
     ca_file: Option<PathBuf>,
     /// Set when the URL comes from a peer.
@@ -138,9 +56,9 @@ pub struct Request {
 
 /// A resource that one key sends many requests to. Its host is looked up and judged once.
 pub struct Remote {
-    url: Url,
+    pub(super) url: Url,
     client: reqwest::Client,
-    key: PrivateKey,
+    pub(super) key: PrivateKey,
 }
 
 impl Remote {
@@ -153,7 +71,7 @@ impl Remote {
         })
     }
 
-    fn request(&self, method: Method) -> Request {
+    pub(super) fn request(&self, method: Method) -> Request {
         Request {
             method,
             client: Some(self.client.clone()),
