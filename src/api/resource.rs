@@ -10,7 +10,7 @@ use crate::model::Endpoint;
 pub const READ: &str = "read";
 /// The action of every other request, and of a WebSocket or a tunnel, whose bytes could do anything.
 pub const WRITE: &str = "write";
-/// A GET with the administrator's token has a manager take up the file, and gives a [`Status`].
+/// A GET with the administrator's token has a manager take up the file, and gives a [`Reload`].
 pub const STATUS: &str = "/v1/resources/status";
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Deserialize)]
@@ -57,7 +57,7 @@ pub struct Resource {
 
 /// Whether a manager's resources are those of its file.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Status {
+pub struct Reload {
     /// Why it keeps an earlier set.
     pub refused: Option<String>,
 }

@@ -9,7 +9,7 @@ use scaca::{
     api::{
         client,
         own::{Location, OwnManager, Proof},
-        resource::{self, READ, Resource, Status, WRITE},
+        resource::{self, READ, Reload, Resource, WRITE},
         sessions::ADMIN_TOKEN,
     },
     home::Home,
@@ -258,7 +258,7 @@ fn refusal(home: &Home) -> Result<std::result::Result<Option<String>, client::Er
     shell::block_on(async {
         let ask = async {
             let manager = OwnManager::new(location.endpoint(), token, location.ca_file())?;
-            Ok(manager.get::<Status>(resource::STATUS).await?.refused)
+            Ok(manager.get::<Reload>(resource::STATUS).await?.refused)
         };
         Ok(ask.await)
     })

@@ -1,12 +1,6 @@
 //! The sharer's end: she connects to her own gateway, and serves the streams that it opens.
 
-use std::{
-    convert::Infallible,
-    io,
-    path::{Path, PathBuf},
-    sync::Arc,
-    time::Duration,
-};
+use std::{convert::Infallible, io, path::Path, sync::Arc, time::Duration};
 
 use axum::body::Body;
 use bytes::Bytes;

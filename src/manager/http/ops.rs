@@ -15,7 +15,7 @@ use super::{
 use crate::{
     api::{
         metrics::{Metric, exposition},
-        resource::{STATUS, Status},
+        resource::{Reload, STATUS},
     },
     manager::{domain::Basis, error::Refusal, sessions::Status, upkeep::Upkeep},
 };
@@ -44,14 +44,14 @@ async fn ready(ops: Shared) -> Result<&'static str, Refusal> {
     ops.upkeep.check_ready().map(|()| "ready\n")
 }
 
-async fn resources(ops: Shared, headers: HeaderMap) -> Result<Json<Status>, Refusal> {
+async fn resources(ops: Shared, headers: HeaderMap) -> Result<Json<Reload>, Refusal> {
     if !bears(&headers, &ops.admin_token) {
         return Err(Refusal::unauthenticated(NO_TOKEN));
     }
     let domain = &ops.upkeep.domain;
     domain.refresh_resources();
     let refused = domain.resources.refusal();
-    Ok(Json(Status { refused }))
+    Ok(Json(Reload { refused }))
 }
 
 /// Peers reach this listener, and how many calls a company has is none of their business.
