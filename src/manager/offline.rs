@@ -112,14 +112,6 @@ impl Offline {
         Ok((self.parts.sharing.change(&Actor::Administrator, change)).await?)
     }
 
-    pub async fn change_as(
-        &self,
-        user: Address,
-        change: Change,
-    ) -> Result<Vec<SessionView>, Error> {
-        Ok((self.parts.sharing.change(&Actor::User(user), change)).await?)
-    }
-
     /// One round of what a running manager does by the clock.
     pub async fn tidy(&self) -> Result<(), Error> {
         self.parts.upkeep.sessions.sweep().await?;
