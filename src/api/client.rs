@@ -30,6 +30,15 @@ pub struct Problem {
     pub error: String,
 }
 
+impl Problem {
+    /// The words of a refusal's body, which may also be plain text, fit to show on a terminal.
+    pub(crate) fn reason_in(body: &[u8]) -> String {
+        let text = serde_json::from_slice::<Self>(body)
+            .map_or_else(|_| String::from_utf8_lossy(body).into(), |it| it.error);
+        text.replace(char::is_control, " ").trim().to_owned()
+    }
+}
+
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {

@@ -147,6 +147,13 @@ pub struct Permit {
     pub proof: Vec<Delegation>,
 }
 
+impl Permit {
+    /// The requester as logs know her: by her address, if she has one.
+    pub fn who(&self) -> &str {
+        self.address.as_ref().map_or(&self.name, Address::as_str)
+    }
+}
+
 /// No decision could be made. It is never a permit.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("no decision could be made: {0}")]

@@ -13,11 +13,10 @@ use http::{
 };
 
 use super::{
-    cookie::{self, Initiator},
+    cookie,
     guard::{Asker, Guard},
     headers::{IDENTITY, WEBSOCKET},
     isolation::{self, Isolation},
-    page,
     path::NormalPath,
     portal,
     refusal::Refusal,
@@ -62,7 +61,8 @@ pub(super) async fn answer(
     };
     question.decide(&guard).await.unwrap_or_else(|refusal| {
         // nginx passes on no redirect, but can add a header to its 401.
-        let sign_in = question.sign_in().filter(|_| refusal.is_signed_out());
+        let sign_in = portal::sign_in_for(&question.site.origin, question.message)
+            .filter(|_| refusal.is_signed_out());
         let sign_in = sign_in.map(|path| [(REFRESH, format!("0; url={path}"))]);
         (sign_in, refuse(refusal, source)).into_response()
     })
@@ -115,15 +115,6 @@ impl Question<'_> {
         answer.insert("x-scaca-cookie", cookies.unwrap_or_else(nothing));
         answer.insert("x-scaca-upgrade", upgrade.unwrap_or_else(nothing));
         answer.insert("x-scaca-connection", HeaderValue::from_static(connection));
-    }
-
-    /// Where a browser that visits a resource's own host fetches its sign-in from the gateway.
-    fn sign_in(&self) -> Option<String> {
-        let (message, origin) = (self.message, &self.site.origin);
-        let is_visit = message.method == Method::GET
-            && page::is_wanted(message.headers)
-            && Initiator::of(message, &origin.verifier).may_use_cookie(message);
-        (is_visit && origin.host.is_some()).then(|| portal::path_to(message.target))
     }
 }
 

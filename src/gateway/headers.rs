@@ -2,8 +2,9 @@
 
 use std::net::SocketAddr;
 
+use axum::{body::Body, response::Response};
 use http::{
-    HeaderMap, HeaderName, HeaderValue,
+    HeaderMap, HeaderName, HeaderValue, StatusCode,
     header::{CONNECTION, COOKIE, UPGRADE},
     request::Parts,
 };
@@ -69,6 +70,21 @@ pub(super) fn asks_for(headers: &HeaderMap, protocol: &str) -> bool {
         .iter()
         .filter_map(|it| it.to_str().ok());
     (lines.flat_map(|it| it.split(','))).any(|it| it.trim().eq_ignore_ascii_case(protocol))
+}
+
+/// The headers that ask for a change to this protocol, or agree to it.
+pub(super) fn upgrade_to(protocol: &'static str) -> [(HeaderName, HeaderValue); 2] {
+    [
+        (CONNECTION, HeaderValue::from_static("upgrade")),
+        (UPGRADE, HeaderValue::from_static(protocol)),
+    ]
+}
+
+pub(super) fn switch_to(protocol: &'static str) -> Response {
+    let mut response = Response::new(Body::empty());
+    *response.status_mut() = StatusCode::SWITCHING_PROTOCOLS;
+    response.headers_mut().extend(upgrade_to(protocol));
+    response
 }
 
 /// An obligation that cannot be met undoes the permit (XACML 3.0 section 7.2).

@@ -84,9 +84,7 @@ impl Gateway {
         if settings.idle_timeout.as_secs() == 0 {
             return Err(Error::IdleTimeout);
         }
-        if settings.listen.ip().is_unspecified() && settings.url.is_none() {
-            return Err(Error::NoUrl(settings.listen));
-        }
+        settings.check_url()?;
         let mut options = http::Options::new("gateway", settings.listen);
         options.tls = settings.tls.clone();
         options.clear_text = settings.clear_text;

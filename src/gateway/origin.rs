@@ -38,9 +38,7 @@ impl Origin {
 impl Addresses {
     /// `bound` is the base URL of the address that is listened on.
     pub fn new(settings: &Settings, bound: &str) -> Result<Self, Error> {
-        if settings.listen.ip().is_unspecified() && settings.url.is_none() {
-            return Err(Error::NoUrl(settings.listen));
-        }
+        settings.check_url()?;
         let url = settings.url.as_deref().unwrap_or(bound);
         let own = [url, bound].map(str::to_owned).into_iter();
         let own = Vec::from_iter(own.chain(settings.aliases.iter().cloned()));

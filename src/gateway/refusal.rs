@@ -109,10 +109,9 @@ impl Refusal {
                 StatusCode::BAD_REQUEST
             }
             Self::Signature(_) | Self::Replayed | Self::SignedOut => StatusCode::UNAUTHORIZED,
-            Self::Denied | Self::Ended(_) | Self::OtherSite | Self::NoUpgrade => {
+            Self::Denied | Self::Ended(_) | Self::OtherSite | Self::NoUpgrade | Self::Forged => {
                 StatusCode::FORBIDDEN
             }
-            Self::Forged => StatusCode::FORBIDDEN,
             Self::Tunnel(..) | Self::SshKey => StatusCode::BAD_REQUEST,
             Self::TooMany(_) => StatusCode::TOO_MANY_REQUESTS,
             Self::NotFound => StatusCode::NOT_FOUND,

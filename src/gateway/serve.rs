@@ -11,7 +11,6 @@ use axum::{
 use http::{Method, request::Parts};
 
 use super::{
-    cookie::Initiator,
     folder::Place,
     grant::{Grant, Granted, Permitted},
     guard::{Asker, Guard},
@@ -59,17 +58,14 @@ pub(super) async fn answer(
         Err(refusal) => refusal,
     };
     refusal.log(source);
-    let message = Message::from(&request);
-    let is_visit = || {
-        request.method == Method::GET
-            && Initiator::of(message, &site.origin.verifier).may_use_cookie(message)
-    };
-    match (page::is_wanted(&request.headers), &site.origin.host) {
-        (true, Some(_)) if refusal.is_signed_out() && is_visit() => {
-            portal::carry_over(message.target)
-        }
-        (true, _) => Trouble::from(refusal).into_response(),
-        (false, _) => refusal.into_response(),
+    if refusal.is_signed_out()
+        && let Some(path) = portal::sign_in_for(&site.origin, (&request).into())
+    {
+        return page::go_to(&path);
+    }
+    match page::is_wanted(&request.headers) {
+        true => Trouble::from(refusal).into_response(),
+        false => refusal.into_response(),
     }
 }
 

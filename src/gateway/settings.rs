@@ -5,6 +5,7 @@ use std::{
     path::PathBuf,
 };
 
+use super::error::Error;
 use crate::{text, transport::tls};
 
 #[derive(Debug, Clone, serde::Deserialize)]
@@ -33,6 +34,15 @@ pub struct Settings {
     pub idle_timeout: text::Duration,
     /// More authorities to trust for `https` upstreams, relative to the home.
     pub ca_file: Option<PathBuf>,
+}
+
+impl Settings {
+    pub(super) fn check_url(&self) -> Result<(), Error> {
+        match self.listen.ip().is_unspecified() && self.url.is_none() {
+            true => Err(Error::NoUrl(self.listen)),
+            false => Ok(()),
+        }
+    }
 }
 
 impl Default for Settings {

@@ -5,15 +5,12 @@ use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket},
 };
 
-use axum::{body::Body, response::Response};
-use http::{
-    HeaderValue, StatusCode,
-    header::{CONNECTION, UPGRADE},
-};
+use axum::response::Response;
 use tokio::net::TcpStream;
 
 use super::{
     grant::Grant,
+    headers,
     refusal::Refusal,
     splice::{self, Wire},
 };
@@ -78,12 +75,6 @@ impl Tcp {
         grant.upgrade(move |grant, client| {
             splice::carry::<Codec, _>(grant, client, service, abort)
         })?;
-        let mut response = Response::new(Body::empty());
-        *response.status_mut() = StatusCode::SWITCHING_PROTOCOLS;
-        response.headers_mut().extend([
-            (CONNECTION, HeaderValue::from_static("upgrade")),
-            (UPGRADE, HeaderValue::from_static(PROTOCOL)),
-        ]);
-        Ok(response)
+        Ok(headers::switch_to(PROTOCOL))
     }
 }

@@ -6,8 +6,12 @@ use predicates::str::contains;
 use serde_json::Value;
 
 use crate::{
-    office::{client, exchange, gateway, lab_with, run},
-    support::{eventually, lab::Lab},
+    office::{gateway, lab_with, run},
+    support::{
+        eventually,
+        lab::Lab,
+        page::{client, exchange},
+    },
 };
 
 /// Figure 2: the whiteboard is not attached to the call.

@@ -2,11 +2,12 @@
 
 use std::fs;
 
-use http::{HeaderMap, Method};
+use http::Method;
 
 use crate::support::{
-    PATIENCE, Process, command,
+    Process, command,
     lab::{Call, Lab},
+    page::{Page, client, exchange},
 };
 
 /// The lab, with more of CompanyA's `scaca.toml`.
@@ -56,13 +57,6 @@ pub struct Browser {
     pub cookie: String,
 }
 
-#[derive(Debug)]
-pub struct Page {
-    pub status: u16,
-    pub headers: HeaderMap,
-    pub text: String,
-}
-
 impl Browser {
     pub fn signed_in(link: &str) -> Self {
         let mut browser = Self::default();
@@ -98,48 +92,5 @@ impl Browser {
             self.cookie = set.to_str().unwrap().split(';').next().unwrap().into();
         }
         page
-    }
-}
-
-pub fn client() -> reqwest::Client {
-    let builder = reqwest::Client::builder().no_proxy().timeout(PATIENCE);
-    let builder = builder.redirect(reqwest::redirect::Policy::none());
-    builder.tls_built_in_root_certs(false).build().unwrap()
-}
-
-pub fn exchange(request: reqwest::RequestBuilder) -> Page {
-    let mut runtime = tokio::runtime::Builder::new_current_thread();
-    runtime.enable_all().build().unwrap().block_on(async {
-        let response = request.send().await.unwrap();
-        Page {
-            status: response.status().as_u16(),
-            headers: response.headers().clone(),
-            text: response.text().await.unwrap(),
-        }
-    })
-}
-
-impl Page {
-    #[track_caller]
-    pub fn is(self, status: u16, text: &str) -> Self {
-        assert!(
-            self.status == status && self.text.contains(text),
-            "{self:?}"
-        );
-        self
-    }
-
-    pub fn header(&self, name: &str) -> &str {
-        self.headers[name].to_str().unwrap()
-    }
-
-    /// What stands between `start` and the next quote.
-    pub fn value(&self, start: &str) -> &str {
-        let rest = self.text.split_once(start).unwrap().1;
-        rest.split('"').next().unwrap()
-    }
-
-    pub fn token(&self) -> &str {
-        self.value("name=\"token\" value=\"")
     }
 }

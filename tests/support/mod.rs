@@ -4,6 +4,7 @@
 pub mod chromium;
 pub mod lab;
 pub mod manual;
+pub mod page;
 
 use std::{
     fs::{self, File},

@@ -9,7 +9,7 @@ use std::{
 };
 
 use axum::{Router, extract::Request, response::IntoResponse};
-use http::{HeaderMap, Method, StatusCode, request::Parts};
+use http::{Method, StatusCode, request::Parts};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use scaca::transport::{
@@ -20,7 +20,11 @@ use tokio::runtime::Runtime;
 use tungstenite::{WebSocket, client::IntoClientRequest, handshake::derive_accept_key};
 use url::Url;
 
-use crate::support::{PATIENCE, lab::Lab};
+use crate::support::{
+    PATIENCE,
+    lab::Lab,
+    page::{Page, client_builder, exchange},
+};
 
 /// Adds a web application to CompanyA, on a host of its own, and gives its origin.
 pub fn add_application(lab: &Lab, name: &str, upstream: &str, roles: &str) -> String {
@@ -105,14 +109,6 @@ pub struct Visitor {
     pub cookies: HashMap<String, BTreeMap<String, String>>,
 }
 
-#[derive(Debug)]
-pub struct Page {
-    pub url: Url,
-    pub status: u16,
-    pub headers: HeaderMap,
-    pub text: String,
-}
-
 impl Visitor {
     pub fn signed_in(link: &str) -> Self {
         let mut visitor = Self::default();
@@ -134,26 +130,15 @@ impl Visitor {
     pub fn send(&mut self, method: Method, url: &str, with: &[(&str, &str)], form: &str) -> Page {
         let url = Url::parse(url).unwrap();
         let host = url.host_str().unwrap().to_owned();
-        let client = (reqwest::Client::builder().no_proxy().timeout(PATIENCE))
-            .redirect(reqwest::redirect::Policy::none())
-            .tls_built_in_root_certs(false)
-            .resolve(&host, ([127, 0, 0, 1], 0).into());
-        let mut request = (client.build().unwrap().request(method, url.clone()))
+        let client = client_builder().resolve(&host, ([127, 0, 0, 1], 0).into());
+        let mut request = (client.build().unwrap().request(method, url))
             .header("accept", "text/html")
             .header("cookie", self.cookie(&host))
             .header("content-type", "application/x-www-form-urlencoded");
         for (name, value) in with {
             request = request.header(*name, *value);
         }
-        let page = Runtime::new().unwrap().block_on(async {
-            let answer = request.body(form.to_owned()).send().await.unwrap();
-            Page {
-                url,
-                status: answer.status().as_u16(),
-                headers: answer.headers().clone(),
-                text: answer.text().await.unwrap(),
-            }
-        });
+        let page = exchange(request.body(form.to_owned()));
         for set in page.headers.get_all("set-cookie") {
             let pair = set.to_str().unwrap().split(';').next().unwrap();
             let (name, value) = pair.split_once('=').unwrap();
@@ -186,21 +171,5 @@ impl Visitor {
     fn cookie(&self, host: &str) -> String {
         let pairs = self.cookies.get(host).into_iter().flatten();
         Vec::from_iter(pairs.map(|(name, value)| format!("{name}={value}"))).join("; ")
-    }
-}
-
-impl Page {
-    pub fn next(&self) -> Option<String> {
-        let location = self.headers.get("location")?.to_str().unwrap();
-        Some(self.url.join(location).unwrap().into())
-    }
-
-    #[track_caller]
-    pub fn is(self, status: u16, text: &str) -> Self {
-        assert!(
-            self.status == status && self.text.contains(text),
-            "{self:?}"
-        );
-        self
     }
 }

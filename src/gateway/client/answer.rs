@@ -95,12 +95,8 @@ impl Answer {
     /// The error that an answer which was not served stands for, fit to show on a terminal.
     pub async fn into_failure(mut self) -> Error {
         let start = self.piece().await.ok().flatten().unwrap_or_default();
-        let text = match serde_json::from_slice::<Problem>(&start) {
-            Ok(problem) => problem.error,
-            Err(_) => String::from_utf8_lossy(&start).into_owned(),
-        };
-        let text = text.replace(char::is_control, " ");
-        let reason = Some(text.trim())
+        let text = Problem::reason_in(&start);
+        let reason = Some(text.as_str())
             .filter(|it| !it.is_empty())
             .unwrap_or("no reason given");
         Error::Failed {

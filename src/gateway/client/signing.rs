@@ -34,7 +34,7 @@ use crate::{
         headers::{self, WEBSOCKET},
         path::NormalPath,
         route::RESERVED,
-        upstream::{MAX_MULTI_STATUS, Mapping, Mount, TO_WEBSOCKET},
+        upstream::{Mapping, Mount},
     },
     transport::socket::Peer,
 };
@@ -74,7 +74,9 @@ impl Proxy {
         let upgrade = (head.extensions.remove::<OnUpgrade>())
             .filter(|_| head.method == Method::GET && headers::asks_for(&head.headers, WEBSOCKET));
         let mut request = self.request(&head)?;
-        (request.headers).extend(TO_WEBSOCKET.into_iter().filter(|_| upgrade.is_some()));
+        if upgrade.is_some() {
+            request.headers.extend(headers::upgrade_to(WEBSOCKET));
+        }
         let mut pieces = body.into_data_stream();
         while let Some(piece) = pieces.next().await {
             request.append(&piece.map_err(std::io::Error::other)?[..])?;
@@ -170,19 +172,17 @@ impl Proxy {
         mapping.headers(&mut headers);
         let body = match (status, upgrade) {
             (StatusCode::SWITCHING_PROTOCOLS, Some(upgrade)) => {
-                headers.extend(TO_WEBSOCKET);
+                headers.extend(headers::upgrade_to(WEBSOCKET));
                 tokio::spawn(join(upgrade, answer, self.tell.clone()));
                 Body::empty()
             }
             (StatusCode::MULTI_STATUS, _) => {
-                let xml = axum::body::to_bytes(self.body(answer, peer), MAX_MULTI_STATUS).await;
-                let xml = xml.map_err(|it| Error::Unreachable {
+                headers.remove(CONTENT_LENGTH);
+                let mapped = mapping.body(self.body(answer, peer)).await;
+                mapped.map_err(|it| Error::Unreachable {
                     url,
                     cause: it.to_string(),
-                })?;
-                headers.remove(CONTENT_LENGTH);
-                str::from_utf8(&xml)
-                    .map_or(xml.clone().into(), |it| mapping.multi_status(it).into())
+                })?
             }
             _ => self.body(answer, peer),
         };

@@ -12,10 +12,7 @@ use std::{
 
 use bytes::Bytes;
 use futures_util::{SinkExt, Stream, StreamExt};
-use http::{
-    HeaderValue, Method, StatusCode,
-    header::{CONNECTION, LOCATION, UPGRADE},
-};
+use http::{Method, StatusCode, header::LOCATION};
 use tokio::{
     io::{AsyncRead, AsyncWrite, AsyncWriteExt},
     time::{sleep, timeout},
@@ -62,10 +59,7 @@ enum Break {
 impl Remote {
     pub async fn tunnel(&self) -> Result<Tunnel, Error> {
         let mut request = self.request(Method::GET);
-        request.headers.extend([
-            (CONNECTION, HeaderValue::from_static("upgrade")),
-            (UPGRADE, HeaderValue::from_static(PROTOCOL)),
-        ]);
+        request.headers.extend(headers::upgrade_to(PROTOCOL));
         let answer = self.in_time(request.send(&self.key)).await?;
         if answer.is_served() {
             return Err(Error::NoTunnel(answer.url));

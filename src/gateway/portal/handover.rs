@@ -12,7 +12,7 @@ use axum::{
     response::{IntoResponse, Response},
     routing::get,
 };
-use http::{StatusCode, header::SET_COOKIE, request::Parts};
+use http::{Method, StatusCode, header::SET_COOKIE, request::Parts};
 use serde::Deserialize;
 use url::form_urlencoded::Serializer;
 
@@ -23,8 +23,9 @@ use crate::{
         signature::Message,
     },
     gateway::{
+        cookie::Initiator,
         origin::Origin,
-        page::{Trouble, go_to},
+        page::{Trouble, go_to, is_wanted},
         refusal::Refusal,
     },
 };
@@ -53,15 +54,19 @@ pub(super) fn on_gateway() -> Router<Arc<Pages>> {
 }
 
 /// The path on a resource's host that signs a browser in, and then leads to `target`.
-pub(in crate::gateway) fn path_to(target: &str) -> String {
+pub(super) fn path_to(target: &str) -> String {
     let query = Serializer::new(String::new())
         .append_pair("to", target)
         .finish();
     format!("{START}?{query}")
 }
 
-pub(in crate::gateway) fn carry_over(target: &str) -> Response {
-    go_to(&path_to(target))
+/// Where a browser that visits a resource's own host fetches its sign-in from the gateway.
+pub(in crate::gateway) fn sign_in_for(origin: &Origin, message: Message<'_>) -> Option<String> {
+    let is_visit = message.method == Method::GET
+        && is_wanted(message.headers)
+        && Initiator::of(message, &origin.verifier).may_use_cookie(message);
+    (is_visit && origin.host.is_some()).then(|| path_to(message.target))
 }
 
 async fn start(State(pages): State<Arc<Pages>>, Query(start): Query<Start>, parts: Parts) -> Page {

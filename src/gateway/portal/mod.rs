@@ -23,7 +23,7 @@ use jiff::Timestamp;
 use serde::Deserialize;
 use subtle::ConstantTimeEq;
 
-pub(super) use self::handover::{carry_over, path_to};
+pub(super) use self::handover::sign_in_for;
 use self::{
     call::CHANGE,
     pages::{Pages, on_this_gateway},

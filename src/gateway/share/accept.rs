@@ -17,7 +17,7 @@ use jiff::Timestamp;
 use super::{
     link::Link,
     offers::{Offers, door},
-    stream, upgrade,
+    stream,
     way::RELAY,
 };
 use crate::{
@@ -94,7 +94,7 @@ async fn offer(
             let withdraw = async { offers.broker.withdraw(offer).await };
             (link.carry((grant, offers.stop.clone()), sharer, offered, withdraw)).await
         })?;
-        Ok(upgrade::switch_to(PROTOCOL))
+        Ok(headers::switch_to(PROTOCOL))
     });
     Ok(match answer.await {
         Ok(answer) => answer.map(Body::new),
@@ -140,7 +140,7 @@ async fn relay(
             peer.reset();
         }
     });
-    Ok(upgrade::switch_to(RELAY))
+    Ok(headers::switch_to(RELAY))
 }
 
 fn signed_upgrade(

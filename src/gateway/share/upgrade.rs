@@ -2,11 +2,8 @@
 
 use std::{io, path::Path};
 
-use axum::{body::Body, response::Response};
-use http::{
-    HeaderMap, HeaderValue, Method, Request, StatusCode,
-    header::{CONNECTION, HOST, UPGRADE},
-};
+use axum::body::Body;
+use http::{Method, Request, StatusCode, header::HOST};
 use hyper::upgrade::Upgraded;
 use hyper_util::rt::TokioIo;
 use jiff::Timestamp;
@@ -18,6 +15,7 @@ use crate::{
         client::{Problem, root_cause},
         signature,
     },
+    gateway::headers::upgrade_to,
     model::PrivateKey,
     transport::dial::{CONNECT_TIMEOUT, Dial, Direct},
 };
@@ -54,7 +52,7 @@ pub async fn ask(
         .body(Body::empty())
         .map_err(io::Error::other)?;
     let (headers, now) = (request.headers_mut(), Timestamp::now());
-    headers.extend(to(protocol));
+    headers.extend(upgrade_to(protocol));
     signature::sign(&Method::GET, url, headers, None, key, now, rand::random())
         .map_err(io::Error::other)?;
     let stream = TokioIo::new(server.dial().await?);
@@ -73,23 +71,7 @@ pub async fn ask(
     (timeout(2 * CONNECT_TIMEOUT, exchange).await?).map_err(|it| io::Error::other(root_cause(&it)))
 }
 
-pub fn switch_to(protocol: &'static str) -> Response {
-    let mut response = Response::new(Body::empty());
-    *response.status_mut() = StatusCode::SWITCHING_PROTOCOLS;
-    response.headers_mut().extend(to(protocol));
-    response
-}
-
-fn to(protocol: &'static str) -> HeaderMap {
-    HeaderMap::from_iter([
-        (CONNECTION, HeaderValue::from_static("upgrade")),
-        (UPGRADE, HeaderValue::from_static(protocol)),
-    ])
-}
-
 async fn reason(body: Body) -> String {
     let bytes = (axum::body::to_bytes(body, MAX_REASON_BYTES).await).unwrap_or_default();
-    let text = serde_json::from_slice::<Problem>(&bytes)
-        .map_or_else(|_| String::from_utf8_lossy(&bytes).into(), |it| it.error);
-    text.trim().replace(char::is_control, " ")
+    Problem::reason_in(&bytes)
 }

@@ -108,15 +108,11 @@ impl Ssh {
 /// What the server's log says of the login.
 fn key_id(grant: &Grant) -> String {
     let permit = grant.permit();
-    let who = permit
-        .address
-        .as_ref()
-        .map_or(&*permit.name, |it| it.as_str());
     let call = permit.call.as_ref().map_or("none", |it| it.0.as_str());
     format!(
         "key={} user={} call={}",
         grant.subject(),
-        word(who),
+        word(permit.who()),
         word(call)
     )
 }

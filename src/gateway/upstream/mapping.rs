@@ -2,6 +2,7 @@
 
 use std::sync::LazyLock;
 
+use axum::body::{Body, to_bytes};
 use http::{
     HeaderMap, HeaderValue,
     header::{CONTENT_LOCATION, LINK, LOCATION, REFRESH, SET_COOKIE},
@@ -10,6 +11,9 @@ use regex::{Captures, Regex};
 use url::{Position, Url};
 
 use crate::gateway::{origin::is_loopback, path::NormalPath};
+
+/// The longest WebDAV answer whose links are mapped.
+const MAX_MULTI_STATUS: usize = 32 << 20;
 
 /// A prefix at the gateway, and the base URL that it stands for.
 #[derive(Clone, Copy)]
@@ -78,7 +82,12 @@ impl Mapping<'_> {
     }
 
     /// The body of a WebDAV answer (RFC 4918 section 8.3).
-    pub fn multi_status(&self, xml: &str) -> String {
+    pub async fn body(&self, multi_status: Body) -> Result<Body, axum::Error> {
+        let xml = to_bytes(multi_status, MAX_MULTI_STATUS).await?;
+        Ok(str::from_utf8(&xml).map_or(xml.clone().into(), |it| self.multi_status(it).into()))
+    }
+
+    fn multi_status(&self, xml: &str) -> String {
         static HREF: LazyLock<Regex> =
             LazyLock::new(|| pattern(r"(<(?:[\w.-]+:)?href(?:\s[^>]*[^/])?>\s*)([^<\s]+)(\s*</)"));
         self.within(xml, &HREF)

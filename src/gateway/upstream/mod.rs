@@ -12,8 +12,7 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use http::{
     HeaderMap, HeaderValue, Request, StatusCode,
     header::{
-        ACCEPT_ENCODING, AUTHORIZATION, CONNECTION, CONTENT_LENGTH, HOST, ORIGIN, REFERER,
-        TRANSFER_ENCODING, UPGRADE,
+        ACCEPT_ENCODING, AUTHORIZATION, CONTENT_LENGTH, HOST, ORIGIN, REFERER, TRANSFER_ENCODING,
     },
     request::Parts,
 };
@@ -30,13 +29,6 @@ use crate::{
     api::{client::root_cause, resource::Resource},
     transport::dial::{Dial, Direct},
 };
-
-/// The longest WebDAV answer whose links are mapped.
-pub(super) const MAX_MULTI_STATUS: usize = 32 << 20;
-pub(super) const TO_WEBSOCKET: [(http::HeaderName, HeaderValue); 2] = [
-    (CONNECTION, HeaderValue::from_static("upgrade")),
-    (UPGRADE, HeaderValue::from_static(headers::WEBSOCKET)),
-];
 
 pub(super) struct Upstream {
     /// Without any user and password.
@@ -134,7 +126,9 @@ impl Upstream {
             // `Clear-Site-Data` reaches the cookies of every host of the site.
             !(chunked && name == CONTENT_LENGTH) && name != "clear-site-data"
         });
-        headers.extend(TO_WEBSOCKET.into_iter().filter(|_| is_upgraded));
+        if is_upgraded {
+            headers.extend(headers::upgrade_to(headers::WEBSOCKET));
+        }
         cookie::drop_reserved(&mut headers);
         let mapping = Mapping {
             own: exchange.mount,
@@ -144,10 +138,7 @@ impl Upstream {
         mapping.headers(&mut headers);
         let mut body = Body::new(body);
         if head.status == StatusCode::MULTI_STATUS {
-            let xml = axum::body::to_bytes(body, MAX_MULTI_STATUS).await;
-            let xml = xml.map_err(|it| failed(&it))?;
-            body = str::from_utf8(&xml)
-                .map_or(xml.clone().into(), |it| mapping.multi_status(it).into());
+            body = mapping.body(body).await.map_err(|it| failed(&it))?;
             headers.remove(CONTENT_LENGTH);
         }
         let mut response = Response::new(body);
@@ -167,7 +158,7 @@ impl Upstream {
             headers.entry(AUTHORIZATION).or_insert(basic.clone());
         }
         if exchange.is_websocket {
-            headers.extend(TO_WEBSOCKET);
+            headers.extend(headers::upgrade_to(headers::WEBSOCKET));
         }
         // The links in a compressed answer could not be mapped.
         if ["PROPFIND", "REPORT", "SEARCH"].contains(&method.as_str()) {

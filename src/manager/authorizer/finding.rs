@@ -40,8 +40,7 @@ impl Finding {
         mut permit: Permit,
         call: Option<ThroughCall>,
     ) -> Self {
-        let address = permit.address.as_ref();
-        let who = address.map_or_else(|| permit.name.clone(), |it| it.to_string());
+        let who = permit.who().to_owned();
         permit.headers = std::mem::take(&mut ruling.duties.headers);
         Self {
             judgement: match ruling.objection.take() {

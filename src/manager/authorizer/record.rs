@@ -155,7 +155,7 @@ impl Recorder {
     ) -> impl Future<Output = ()> + use<> {
         let is_upgraded = usage.status == Some(UPGRADED);
         let kind = if is_upgraded { "close" } else { "answer" };
-        let who = (permit.address.as_ref()).map_or_else(|| permit.name.clone(), Address::to_string);
+        let who = permit.who().to_owned();
         let mut event = about(access, kind, who, self.domain.clock.now());
         event.detail["started"] = json!(usage.started);
         event.detail["status"] = json!(usage.status);

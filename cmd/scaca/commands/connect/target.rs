@@ -1,18 +1,17 @@
 //! What `connect` and `ssh` share: finding the resource, and telling how a connection ended.
 
-use std::{ffi::OsString, path::PathBuf};
+use std::ffi::OsString;
 
 use scaca::{
     api::{decision::Cause, directory::ServiceUrl},
     directory::client::Finder,
     gateway::client::{self, Remote, Request},
     home::Home,
-    model::Name,
 };
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    commands::request::find,
+    commands::request::{credentials::Credentials, find},
     outcome::{Error, Exit, Result},
     shell::{Shell, note},
 };
@@ -22,12 +21,8 @@ pub struct Target {
     /// The resource's name from `scaca request --list`, or its URL on a gateway
     #[arg(value_name = "NAME|URL")]
     pub name: String,
-    /// Sign with this key of the home
-    #[arg(long = "as", value_name = "NAME")]
-    signer: Option<Name>,
-    /// Also trust the authorities in this PEM file [default: user.ca_file]
-    #[arg(long, value_name = "FILE")]
-    cacert: Option<PathBuf>,
+    #[command(flatten)]
+    credentials: Credentials,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -51,12 +46,8 @@ impl Target {
     /// Nothing if no such resource is open to the user, who has then been told.
     pub async fn find(&self, shell: &Shell) -> Result<Option<(Remote, Kind)>> {
         let (home, name) = (Home::open(shell.home_dir()?)?, &self.name);
-        let key = match &self.signer {
-            Some(name) => home.key(name)?,
-            None => home.user_key()?,
-        };
-        let configured = home.config()?.user()?.and_then(|user| user.ca_file);
-        let ca_file = self.cacert.clone().or(configured);
+        let key = self.credentials.key(&home)?;
+        let ca_file = self.credentials.ca_file(&home)?;
         let (mut request, kind) = if find::is_name(name) {
             let place = format!("{name:?} is not a URL, nor can it be looked up");
             let finder = Finder::new(&home, key.clone(), ca_file.clone());
@@ -81,13 +72,7 @@ impl Target {
 
     /// The same on the command line of another `scaca`.
     pub fn words(&self) -> Vec<OsString> {
-        let mut words = Vec::new();
-        if let Some(name) = &self.signer {
-            words.push(format!("--as={name}").into());
-        }
-        if let Some(file) = &self.cacert {
-            words.extend(["--cacert".into(), file.into()]);
-        }
+        let mut words = self.credentials.words();
         words.push(self.name.clone().into());
         words
     }

@@ -1,5 +1,6 @@
 //! `scaca request`.
 
+pub(super) mod credentials;
 pub(super) mod find;
 
 use std::{
@@ -19,11 +20,12 @@ use scaca::{
     directory::client::Finder,
     gateway::client::{Answer, Request},
     home::Home,
-    model::{Name, PrivateKey},
+    model::PrivateKey,
 };
 use serde_json::json;
 use tempfile::TempPath;
 
+use self::credentials::Credentials;
 use crate::{
     outcome::{Error, Exit, Result},
     shell::{self, Shell, Stdout},
@@ -78,12 +80,8 @@ pub struct Args {
     /// Give up after this many seconds
     #[arg(short, long, value_name = "SECONDS", value_parser = seconds)]
     max_time: Option<Duration>,
-    /// Sign with this key of the home
-    #[arg(long = "as", value_name = "NAME")]
-    signer: Option<Name>,
-    /// Also trust the authorities in this PEM file [default: user.ca_file]
-    #[arg(long, value_name = "FILE")]
-    cacert: Option<PathBuf>,
+    #[command(flatten)]
+    credentials: Credentials,
 }
 
 const AFTER_HELP: &str = "\
@@ -100,10 +98,7 @@ Examples:
 impl Args {
     pub fn run(self, shell: &Shell) -> Result {
         let home = Home::open(shell.home_dir()?)?;
-        let key = match &self.signer {
-            Some(name) => home.key(name)?,
-            None => home.user_key()?,
-        };
+        let key = self.credentials.key(&home)?;
         shell::block_on(async {
             let limit = self.max_time.unwrap_or(Duration::MAX);
             let late = |_| Err(Error::new(format!("no whole answer came within {limit:?}")));
@@ -113,8 +108,7 @@ impl Args {
     }
 
     async fn carry_out(&self, home: &Home, key: &PrivateKey, shell: &Shell) -> Result {
-        let configured = home.config()?.user()?.and_then(|user| user.ca_file);
-        let ca_file = self.cacert.clone().or(configured);
+        let ca_file = self.credentials.ca_file(home)?;
         let finder = || Finder::new(home, key.clone(), ca_file.clone());
         let trusting = |mut request: Request| {
             ca_file.iter().for_each(|it| request.trust(it));

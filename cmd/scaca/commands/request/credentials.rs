@@ -1,0 +1,46 @@
+//! The key that a requester signs with, and the authorities that she trusts.
+
+use std::{ffi::OsString, path::PathBuf};
+
+use scaca::{
+    home::Home,
+    model::{Name, PrivateKey},
+};
+
+use crate::outcome::Result;
+
+#[derive(clap::Args)]
+pub struct Credentials {
+    /// Sign with this key of the home
+    #[arg(long = "as", value_name = "NAME")]
+    signer: Option<Name>,
+    /// Also trust the authorities in this PEM file [default: user.ca_file]
+    #[arg(long, value_name = "FILE")]
+    cacert: Option<PathBuf>,
+}
+
+impl Credentials {
+    pub fn key(&self, home: &Home) -> Result<PrivateKey> {
+        Ok(match &self.signer {
+            Some(name) => home.key(name)?,
+            None => home.user_key()?,
+        })
+    }
+
+    pub fn ca_file(&self, home: &Home) -> Result<Option<PathBuf>> {
+        let configured = home.config()?.user()?.and_then(|user| user.ca_file);
+        Ok(self.cacert.clone().or(configured))
+    }
+
+    /// The same on the command line of another `scaca`.
+    pub fn words(&self) -> Vec<OsString> {
+        let mut words = Vec::new();
+        if let Some(name) = &self.signer {
+            words.push(format!("--as={name}").into());
+        }
+        if let Some(file) = &self.cacert {
+            words.extend(["--cacert".into(), file.into()]);
+        }
+        words
+    }
+}
