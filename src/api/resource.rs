@@ -73,6 +73,15 @@ pub struct BadResource {
 }
 
 impl Resource {
+    /// Its `path`, or the default.
+    pub(crate) fn prefix(&self) -> String {
+        match (&self.path, &self.host) {
+            (Some(path), _) => path.clone(),
+            (None, Some(_)) => "/".to_owned(),
+            (None, None) => format!("/{}", self.name),
+        }
+    }
+
     /// Whether a request for one would reach the same thing, as the same action, under the other.
     pub fn leads_as(&self, other: &Self) -> bool {
         (&self.host, &self.path, &self.methods) == (&other.host, &other.path, &other.methods)

@@ -36,11 +36,7 @@ pub(super) enum Backend {
 
 impl Route {
     pub fn new(resource: &Resource, home: &Path, ca_file: Option<&Path>) -> Result<Self, String> {
-        let text = match (&resource.path, &resource.host) {
-            (Some(path), _) => path.clone(),
-            (None, Some(_)) => "/".to_owned(),
-            (None, None) => format!("/{}", resource.name),
-        };
+        let text = resource.prefix();
         let prefix = NormalPath::exact(&text)
             .and_then(NormalPath::without_encoded_slash)
             .map_err(|why| format!("{why}; set a path like \"/docs\" in place of {text:?}"))?;

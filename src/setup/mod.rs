@@ -8,6 +8,7 @@ mod draft;
 mod enrol;
 mod init;
 mod invitation;
+mod overlap;
 mod places;
 mod resources;
 mod rules;

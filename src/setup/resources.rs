@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use toml_edit::{InlineTable, Item, Table, Value};
 use url::Url;
 
-use super::{Company, Error, Result, refuse, rules, tables};
+use super::{Company, Error, Result, overlap, refuse, rules, tables};
 use crate::{
     api::resource::{BadResource, Resource},
     gateway::{self, Keys, Layout},
@@ -88,6 +88,9 @@ impl Company {
         let Some(listed) = self.checked(&after, &before)?.pop() else {
             return refuse("the resource was not read back");
         };
+        let others: Vec<Resource> = before.section(SECTION)?.unwrap_or_default();
+        let overlap = |other| overlap::warning(self.home.dir(), &resource, other);
+        warnings.extend(others.iter().filter_map(overlap));
         let authority = (listed.ssh_server()).map(|it| self.write_ssh_authority(&it));
         warnings.dedup();
         let added = Added {

@@ -111,6 +111,44 @@ fn each_kind_is_added_listed_and_removed_and_the_file_keeps_its_form() {
 }
 
 #[test]
+fn a_part_that_another_resource_opens_is_warned_of_and_the_mend_closes_it() {
+    let (lab, silent) = (Lab::up(), || contains("warning").not());
+    let _call = lab.call("alice", "bob");
+    fs::create_dir_all(lab.dir().join("files/board")).unwrap();
+    fs::create_dir_all(lab.dir().join("files2")).unwrap();
+    fs::write(lab.dir().join("files/board/minutes.txt"), "secret").unwrap();
+    let add = |words: &str| resource(&lab, &format!("add {words}")).success();
+    let through_files = || lab.scaca("bob", &["request", "files/board/minutes.txt"]);
+    let board = "board --role admin --folder files/board";
+    let inside = || contains("\"board\" lies inside \"files\"");
+
+    add(board).stderr(silent());
+    add("files --role access --folder files").stderr(inside());
+    through_files().assert().success();
+    resource(&lab, "remove board").success();
+    add(board).stderr(inside().and(contains("--host files.localhost --path \"/board\"")));
+    resource(&lab, "remove board").success();
+    add(&format!("{board} --host files.localhost --path /board")).stderr(silent());
+    through_files().assert().code(1);
+
+    add("beside --role admin --folder files2").stderr(silent());
+    add("alike --role admin --folder files2").stderr(silent());
+    add("again --role access --folder files2").stderr(contains("serves the same as \"beside\""));
+
+    add("near-by --role admin --folder admin --host Beside.localhost --path /x")
+        .stderr(contains("\"beside\" is on Beside.localhost too"));
+
+    let [one, other] = [(); 2].map(|()| crate::support::free_address());
+    add(&format!(
+        "app --role access --upstream http://{one}/a --path /app"
+    ))
+    .stderr(silent());
+    add(&format!("far --role admin --upstream http://{other}/a/b")).stderr(silent());
+    add(&format!("near --role admin --upstream http://{one}/a/b/"))
+        .stderr(contains("add it with --path \"/app/b\""));
+}
+
+#[test]
 fn an_ssh_resource_gives_the_line_for_sshd() {
     let lab = Lab::up();
     let key = ssh_key::PublicKey::from(ssh_key::public::Ed25519PublicKey([7; 32])).to_string();
