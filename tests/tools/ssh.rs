@@ -162,7 +162,19 @@ fn files_are_copied_both_ways() {
     sftp.write_stdin(format!("put {c} {d}\n"))
         .assert()
         .success();
-    assert!(fs::read(d).unwrap() == bytes);
+    assert!(fs::read(&d).unwrap() == bytes);
+
+    fs::write(&a, format!("rm {d}\n")).unwrap();
+    ssh(&lab, &["build@a.example", "--with", "sftp", "--", "-b", &a]).success();
+    for program in ["scp", "rsync"] {
+        ssh(
+            &lab,
+            &["build", "--with", program, "--", &a, &format!("other:{d}")],
+        )
+        .failure()
+        .stderr(contains("write it as build:PATH"));
+    }
+    assert!(!fs::exists(d).unwrap());
 }
 
 #[test]

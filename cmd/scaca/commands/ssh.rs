@@ -27,7 +27,7 @@ const SSH_FAILED: u8 = 255;
 pub struct Args {
     #[command(flatten)]
     target: Target,
-    /// The program to run. In the arguments of the others, any host name stands for this server
+    /// The program to run. In the arguments of the others, the server is NAME, or scaca
     #[arg(long, value_name = "PROGRAM", default_value = "ssh")]
     with: Program,
     /// For ssh, its options and a command; for the others, all their arguments. Put -- before options
@@ -78,7 +78,7 @@ impl Args {
                 None => {
                     if status == SSH_FAILED {
                         note(format_args!(
-                            "if the server refused the login, its administrator should check the account and TrustedUserCAKeys, against `scaca resource ssh-ca {name}`"
+                            "if the host key was refused, the administrator should check the resource's host_key; if the login was, the account and TrustedUserCAKeys, against `scaca resource ssh-ca {name}`"
                         ));
                     }
                     Ok(Exit::Status(status))
@@ -95,7 +95,7 @@ impl Args {
         // A shell runs the ProxyCommand. Its words go by the environment, so it parses none of them.
         let names = Vec::from_iter((0..connect.len()).map(|it| format!("SCACA_WORD_{it}")));
         let proxy = Vec::from_iter(names.iter().map(|it| format!("\"${it}\""))).join(" ");
-        let config = login.configure(&proxy);
+        let config = login.configure(self.host(), &proxy);
         let config = config.map_err(|it| Error::new(it).at(login.folder().display()))?;
         let mut command = Command::new(match self.with {
             Program::Ssh => "ssh",
@@ -107,24 +107,34 @@ impl Args {
             Program::Rsync => command.arg(format!("--rsh=ssh -F '{}'", config.display())),
             _ => command.arg("-F").arg(config),
         };
-        match self.with {
-            Program::Ssh => command.arg(self.host()),
-            Program::Sftp if self.args.is_empty() => command.arg(self.host()),
-            _ => &mut command,
-        };
+        if matches!(self.with, Program::Ssh) {
+            command.arg(self.host());
+        }
+        command.args(&self.args);
+        if matches!(self.with, Program::Sftp) && !self.args.iter().any(|it| self.is_on_host(it)) {
+            command.arg(self.host());
+        }
         command
-            .args(&self.args)
             .envs(names.into_iter().zip(connect))
             .env("SHELL", "/bin/sh")
             .env_remove("SSH_AUTH_SOCK");
         Ok(command)
     }
 
-    /// What OpenSSH calls the server in its messages.
+    /// Whether it is `HOST` or `HOST:PATH`.
+    fn is_on_host(&self, word: &OsString) -> bool {
+        let word = word.to_string_lossy();
+        let host = word.trim_start_matches("sftp://").split([':', '/']).next();
+        let host = host.and_then(|it| it.rsplit('@').next());
+        host.is_some_and(|it| it == "scaca" || it.eq_ignore_ascii_case(self.host()))
+    }
+
+    /// What OpenSSH calls the server: `build` for `build@a.example`, and for a URL that ends so.
     fn host(&self) -> &str {
-        let name = &self.target.name;
+        let name = self.target.name.rsplit('/').next().unwrap_or_default();
+        let name = name.split('@').next().unwrap_or_default();
         let is_plain = |b: u8| b.is_ascii_alphanumeric() || b"-_.".contains(&b);
-        match name.bytes().all(is_plain) && !name.starts_with('-') {
+        match name.bytes().all(is_plain) && name.starts_with(char::is_alphanumeric) {
             true => name,
             false => "scaca",
         }

@@ -82,8 +82,9 @@ impl SshLogin {
         self.folder.path()
     }
 
-    /// Writes a file for `ssh -F`, under which every host name leads to this server.
-    pub fn configure(&self, proxy_command: &str) -> io::Result<PathBuf> {
+    /// Writes a file for `ssh -F`, under which `host` leads to this server and no other name leads
+    /// anywhere. `host` must be a plain word.
+    pub fn configure(&self, host: &str, proxy_command: &str) -> io::Result<PathBuf> {
         let is_special = |c: char| c.is_control() || "\"'\\%$".contains(c);
         let Some(folder) = self.folder().to_str().filter(|it| !it.contains(is_special)) else {
             let why = "OpenSSH would misread this path; set TMPDIR to a plainer one";
@@ -94,9 +95,12 @@ impl SshLogin {
             login,
             host_key,
         } = &self.certified;
+        let lower = host.to_ascii_lowercase();
         let config = format!(
-            "{SETTINGS}User {login}\nProxyCommand {proxy_command}\nIdentityFile \"{folder}/key\"\n\
-             CertificateFile \"{folder}/certificate\"\nUserKnownHostsFile \"{folder}/known_hosts\"\n"
+            "{SETTINGS}User {login}\nIdentityFile \"{folder}/key\"\n\
+             CertificateFile \"{folder}/certificate\"\nUserKnownHostsFile \"{folder}/known_hosts\"\n\
+             Host {host} {lower} scaca\nProxyCommand {proxy_command}\n\
+             Host *\nProxyCommand echo 'scaca ssh reaches only one server; write it as {host}:PATH' >&2\n"
         );
         let key = self
             .key
