@@ -84,6 +84,27 @@ fn psql_holds_a_transaction_open_and_the_hang_up_rolls_it_back() {
         .stderr(contains("denied"));
 }
 
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_running_statement_is_stopped_too_with_the_recipes_setting() {
+    let (lab, database) = (Lab::up(), Postgres::start());
+    database.sql("ALTER ROLE scaca SET client_connection_check_interval = '100ms'");
+    let port = url::Url::parse(&database.url()).unwrap().port().unwrap();
+    offer(&lab, "db", &format!("tcp = '127.0.0.1:{port}'"));
+    let call = lab.call("bob", "alice");
+    let script =
+        "psql -X -h $SCACA_HOST -p $SCACA_PORT -U scaca postgres -c 'SELECT pg_sleep(3600)'";
+    let _psql = lab.start(
+        "bob",
+        &["connect", "db", "--listen", "0", "--", "sh", "-c", script],
+    );
+    let asleep =
+        || database.sql("SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep'");
+    eventually("the statement", || (asleep() == "1").then_some(()));
+    call.hang_up();
+    eventually("its end", || (asleep() == "0").then_some(()));
+}
+
 const PRINT_JOB: &str = "{
     OPERATION Print-Job
     GROUP operation-attributes-tag
