@@ -12,7 +12,7 @@ use crate::outcome::{Error, Result};
 
 /// A user's home speaks with her key, and a server's home with the administrator's token.
 pub fn of(home: &Home) -> Result<OwnManager> {
-    let config = home.config()?;
+    let config = home.basic_config()?;
     if let Some(user) = config.user()?
         && let Some(endpoint) = user.manager
     {

@@ -98,6 +98,20 @@ impl Config {
         Ok(config)
     }
 
+    /// The same, passing over a mistake in a `[[resource]]` or a `[[share]]`. Those are edited while
+    /// calls go on, and a slip there must not keep anyone from ending an access.
+    pub(super) fn parse_past_slips(path: PathBuf, text: String) -> Result<Self, Error> {
+        let (mut is_live, mut rest) = (false, String::new());
+        for line in text.lines() {
+            if let Some(header) = line.trim_start().strip_prefix('[') {
+                let name = header.trim_start_matches(['[', ' ']);
+                is_live = name.starts_with("resource") || name.starts_with("share");
+            }
+            rest.extend([if is_live { "" } else { line }, "\n"]);
+        }
+        Self::parse(path.clone(), text).or_else(|error| Self::parse(path, rest).or(Err(error)))
+    }
+
     pub fn path(&self) -> &Path {
         &self.path
     }

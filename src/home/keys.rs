@@ -76,7 +76,7 @@ impl Home {
 
     /// The key of the user in scaca.toml, or else the home's only key.
     pub fn user_key(&self) -> Result<PrivateKey, Error> {
-        if let Some(user) = self.config()?.user()? {
+        if let Some(user) = self.basic_config()?.user()? {
             return self.key(&user.name);
         }
         let why = match self.key_files()?.as_slice() {

@@ -85,9 +85,22 @@ impl Home {
 
     /// scaca.toml as it is now. A home without one has no sections.
     pub fn config(&self) -> Result<Config, Error> {
+        self.read_config(Config::parse)
+    }
+
+    /// The same for finding the wallet or the manager. If a `[[resource]]` or a `[[share]]` cannot be
+    /// read, all of those are left out.
+    pub fn basic_config(&self) -> Result<Config, Error> {
+        self.read_config(Config::parse_past_slips)
+    }
+
+    fn read_config(
+        &self,
+        parse: fn(PathBuf, String) -> Result<Config, Error>,
+    ) -> Result<Config, Error> {
         let path = self.dir.join(Config::FILE);
         let text = files::read_text(&path)?.unwrap_or_default();
-        Config::parse(path, text)
+        parse(path, text)
     }
 
     /// The built-in ontology, with what ontology.toml adds to it.

@@ -13,12 +13,12 @@ use url::Url;
 
 use super::{Company, Error, Result, overlap, refuse, rules, tables};
 use crate::{
-    api::resource::{BadResource, Resource},
+    api::resource::{BadResource, READ, Resource, WRITE},
     gateway::{self, Keys, Layout},
     home::{self, Config},
     manager,
     model::Endpoint,
-    text::{did_you_mean, excerpt},
+    text::{did_you_mean, excerpt, nearest},
 };
 
 const SECTION: &str = "resource";
@@ -70,6 +70,25 @@ impl Company {
     pub fn resources(&self) -> Result<Vec<Listed>> {
         let config = self.home.config()?;
         self.checked(&config, &config)
+    }
+
+    /// What a manager takes, but is likely to be a slip of the hand.
+    pub fn doubts_about(&self, resources: &[Listed]) -> Result<Vec<String>> {
+        let mut doubts = Vec::new();
+        for Listed { name, roles, .. } in resources {
+            let mut found = Vec::new();
+            for (action, role) in roles {
+                self.role_for_resource(role, &mut found)?;
+                let meant = nearest(action, [READ, WRITE]).filter(|it| !roles.contains_key(*it));
+                let action = excerpt(action);
+                found.extend(
+                    meant.map(|it| format!("is the action \"{action}\" meant to be {it}?")),
+                );
+            }
+            found.dedup();
+            doubts.extend(found.iter().map(|it| format!("resource {name:?}: {it}")));
+        }
+        Ok(doubts)
     }
 
     /// A role without a dot is one of the domain's. A folder or an application with neither a host

@@ -76,8 +76,17 @@ impl Error {
             format!("{message}; TOML takes only straight quotes (\")")
         } else if written.contains('\u{a0}') {
             format!("{message}; the line has a no-break space, so type its spaces again")
+        } else if message == "duplicate key" {
+            format!("{message}; it is set twice, or a line like [[resource]] is missing above it")
         } else {
-            message.to_owned()
+            (message.replace(
+                "expected a map",
+                "expected a table, as in { key = \"value\" }",
+            ))
+            .replace(
+                "expected u64",
+                "expected a whole number, without quotes or a unit",
+            )
         };
         Self::new(line, message)
     }

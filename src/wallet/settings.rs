@@ -18,7 +18,7 @@ struct Settings {
 
 /// The PostgreSQL server that the home names, if it names one.
 pub(super) fn server(home: &Home) -> Result<Option<Server>> {
-    let config = home.config().map_err(Error::setup)?;
+    let config = home.basic_config().map_err(Error::setup)?;
     let refuse = |why: &str| Error::setup(config.error("wallet", why));
     let settings = config.section::<Settings>("wallet").map_err(Error::setup)?;
     let settings = settings.unwrap_or_default();

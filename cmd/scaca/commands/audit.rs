@@ -122,7 +122,12 @@ impl Args {
         match (shell.json, count) {
             (true, 0) => writeln!(out, "[]")?,
             (true, _) => writeln!(out, "\n]")?,
-            (false, 0) => note("no record matches; a call's records are in the server's home"),
+            (false, 0) => note(match query.kind {
+                Some(_) => {
+                    "no record matches; `scaca audit --help` names the kinds, and a call's records are in the server's home"
+                }
+                None => "no record matches; a call's records are in the server's home",
+            }),
             (false, _) => {}
         }
         out.flush()?;

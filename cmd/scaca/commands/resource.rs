@@ -19,12 +19,14 @@ use scaca::{
 };
 use serde_json::json;
 
+use super::user::warn;
 use crate::{
     outcome::{Error, Exit, Result},
     shell::{self, Shell, note},
 };
 
 const MAX_HOST_KEY_BYTES: u64 = 64 << 10;
+const STILL_OPEN: &str = "until that is mended, a running manager serves the resources that it had; `scaca session unshare` closes them to every call";
 
 /// Add, list and remove the resources that the gateway guards
 ///
@@ -128,14 +130,14 @@ struct Add {
 impl Args {
     pub fn run(self, shell: &Shell) -> Result {
         let home = Home::open(shell.home_dir()?)?;
+        let unread = |error| Error::new(error).hint(STILL_OPEN);
+        home.config().map_err(|it| unread(it.to_string()))?;
         let company = Company::open(&home, None)?;
         match self.action {
             Action::Add(add) => {
                 let (added, edit) = company.add_resource(add.resource(&home)?)?;
                 confirm(&home, edit)?;
-                for warning in &added.warnings {
-                    note(format_args!("warning: {warning}"));
-                }
+                warn(&added.warnings);
                 let mut lines = table(std::slice::from_ref(&added.resource));
                 if let Some(file) = &added.ssh_ca_file {
                     note(
@@ -148,7 +150,8 @@ impl Args {
                 shell.print(&added, lines)?;
             }
             Action::List => {
-                let resources = company.resources()?;
+                let resources = company.resources().map_err(|it| unread(it.to_string()))?;
+                warn(&company.doubts_about(&resources)?);
                 drop(company);
                 shell.print(&resources, table(&resources))?;
                 if let Ok(Some(why)) = refusal(&home)? {

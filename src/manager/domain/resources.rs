@@ -8,13 +8,13 @@ use std::{
 
 use parking_lot::{Mutex, RwLock};
 
-use super::watched::Watched;
+use super::{rules::read_role, watched::Watched};
 use crate::{
     api::{
         directory::Guarded,
         resource::{BadResource, Resource},
     },
-    format::{Names, notation},
+    format::Names,
     home::{self, Config, Home},
 };
 
@@ -133,7 +133,7 @@ pub fn read_resources(config: &Config, names: &dyn Names) -> Result<Vec<Resource
             )));
         }
         for role in resource.roles.values() {
-            notation::parse_role(role, names).map_err(|why| refuse(why.to_string()))?;
+            read_role(role, names).map_err(refuse)?;
         }
     }
     Ok(resources)

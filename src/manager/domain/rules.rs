@@ -61,12 +61,16 @@ impl Rules {
 }
 
 pub fn shareable_role(text: &str, names: &dyn Names) -> Result<Role, String> {
-    let role = notation::parse_role(text, names).map_err(|why| match text.contains('.') {
-        true => why.to_string(),
-        false => format!("{text} is not a role: write it with its owner, as in CompanyA.{text}"),
-    })?;
+    let role = read_role(text, names)?;
     if role.name.is_reserved() {
         return Err(format!("{text} says who someone is, and cannot be shared"));
     }
     Ok(role)
+}
+
+pub(super) fn read_role(text: &str, names: &dyn Names) -> Result<Role, String> {
+    notation::parse_role(text, names).map_err(|why| match text.contains('.') {
+        true => why.to_string(),
+        false => format!("{text} is not a role: write it with its owner, as in CompanyA.{text}"),
+    })
 }

@@ -169,7 +169,7 @@ impl Keys<'_> {
         if let Some(itself) = self.home.key_of(lost)? {
             return Ok(itself);
         }
-        if let Some(domain) = self.home.config()?.domain()? {
+        if let Some(domain) = self.home.basic_config()?.domain()? {
             return Ok(self.home.key(&domain.entity)?);
         }
         match &self.home.identities()?[..] {
