@@ -1,6 +1,6 @@
 //! Services, as a directory lists them, and what the directory needs of the manager and the gateway.
 
-use std::{fmt, str::FromStr};
+use std::{borrow::Cow, fmt, str::FromStr};
 
 use futures_util::future::BoxFuture;
 use http::HeaderMap;
@@ -265,7 +265,7 @@ impl ServiceName {
     const MAX_LENGTH: usize = 512;
 
     /// Any text as a name, with what a name cannot hold percent-encoded.
-    pub(crate) fn escaping(text: &str) -> Result<Self, model::Error> {
+    pub fn escaping(text: &str) -> Result<Self, model::Error> {
         let mut name = String::new();
         for c in text.chars() {
             if Self::may_hold(c) && c != '%' {
@@ -280,6 +280,11 @@ impl ServiceName {
 
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+
+    /// The text that was escaped.
+    pub fn plain(&self) -> Cow<'_, str> {
+        percent_encoding::percent_decode_str(&self.0).decode_utf8_lossy()
     }
 
     fn may_hold(c: char) -> bool {

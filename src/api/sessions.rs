@@ -3,6 +3,7 @@
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use super::directory::ServiceName;
 use crate::model::{Address, CallId, Endpoint, EntityId};
 
 /// `GET` the caller's [`SessionView`]s, or `POST` a [`Change`] and get those that it touched.
@@ -41,6 +42,9 @@ pub struct SessionView {
     /// What the administrator has taken back, and alone can give again.
     #[serde(default)]
     pub locked: Vec<ShareView>,
+    /// What she shares from her own machine. No role opens it, so taking one back leaves it open.
+    #[serde(default)]
+    pub offers: Vec<OfferView>,
 }
 
 /// Differs when a call starts or ends, or when someone on one comes, goes or is identified.
@@ -83,6 +87,14 @@ pub struct ShareView {
     pub with: Vec<Address>,
     /// False if she may not assign the role now, so that sharing it proves nothing.
     pub supported: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct OfferView {
+    pub name: ServiceName,
+    /// Those of its audience who still have it.
+    pub with: Vec<Address>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

@@ -291,6 +291,52 @@ fn an_edit_by_hand_holds_and_a_bad_one_leaves_the_old_set() {
 }
 
 #[test]
+fn a_slip_in_a_resource_is_explained_and_keeps_no_one_from_ending_an_access() {
+    let lab = Lab::up();
+    let (good, _call) = (settings(&lab), lab.call("alice", "bob"));
+    let edit = |more: &str| {
+        let start = "[[resource]]\nname = 'x'\nfolder = 'admin'";
+        fs::write(
+            lab.home("a").join("scaca.toml"),
+            format!("{good}\n{start}\n{more}\n"),
+        )
+        .unwrap();
+        resource(&lab, "list")
+    };
+    edit("roles = { raed = 'CompanyA.acess' }")
+        .success()
+        .stderr(contains("meant to be read?").and(contains("no one here holds it")));
+    for (slip, mend) in [
+        ("roles = { read = 'access' }", "as in CompanyA.access"),
+        ("roles = 'CompanyA.access'", "expected a table"),
+        ("roles = {}\nmax_upload = '50MB'", "a whole number"),
+        ("name = 'y'", "[[resource]] is missing"),
+        ("[[resources]]", "did you mean resource?"),
+        ("oops", "expected `=`"),
+    ] {
+        edit(slip)
+            .code(2)
+            .stderr(contains(mend).and(contains("serves the resources that it had")));
+        assert!(
+            lab.output("a", &["session", "list"])
+                .contains("shares CompanyA")
+        );
+        lab.output("a", &["audit", "--kind", "share"]);
+    }
+    let read = || lab.scaca("bob", &["request", lab.get("A_DOC")]).assert();
+    read().success();
+    lab.output("a", &["session", "unshare"]);
+    read().code(1);
+
+    // Without that table the commands would go to another wallet, or send the token to another port.
+    lab.configure("a", "[manager]", "[manger]");
+    lab.scaca("a", &["session", "list"])
+        .assert()
+        .code(2)
+        .stderr(contains("line "));
+}
+
+#[test]
 fn removal_cuts_what_is_open() {
     let lab = Lab::up();
     let service = TcpListener::bind("127.0.0.1:0").unwrap();
@@ -378,4 +424,34 @@ fn a_name_and_a_path_lead_inside_a_resource() {
         .code(2)
         .stderr(contains("no such file"));
     request("admin/notes.txt").code(1);
+
+    resource(&lab, "remove inbox tray").success();
+    let add = [
+        "resource",
+        "add",
+        "Crash logs",
+        "--role",
+        "access",
+        "--folder",
+        "inbox",
+        "--upload",
+    ];
+    lab.output("a", &add);
+    for name in [
+        "crash (1) é.log",
+        "bob's, 03:45.txt",
+        "bug #12",
+        "100%",
+        "me@b.example",
+        "a\u{301} ",
+    ] {
+        let path = format!("Crash logs/{name}");
+        lab.output("bob", &["request", "-X", "PUT", "-d", name, &path]);
+        let saved = fs::read_to_string(lab.home("a").join("inbox").join(name));
+        assert_eq!(saved.unwrap(), name);
+        assert_eq!(lab.output("bob", &["request", &path]), name);
+    }
+    request("Crash%20logs/100%25?version=2")
+        .success()
+        .stdout("100%");
 }

@@ -71,6 +71,36 @@ fn a_file_is_listed_served_and_audited_until_ctrl_c() {
 }
 
 #[test]
+fn an_offer_has_the_files_own_name_and_is_shown_until_it_is_taken_back() {
+    let desk = Desk::at(Lab::up());
+    let (lab, _call) = (&desk.lab, desk.lab.call("alice", "bob"));
+    let saved = desk.path("Re\u{301}sume\u{301} (v2).txt");
+    fs::write(&saved, "hire me").unwrap();
+    let mut share = lab.start("alice", &["share", saved.to_str().unwrap()]);
+    share.wait_for("http://");
+    assert_eq!(
+        lab.output("bob", &["request", "Résumé (v2).txt"]),
+        "hire me"
+    );
+    let _logs = desk.share("logs --name Q3(final)");
+    desk.run("bob", "request Q3(final)/app.log").success();
+
+    let offered = "offers Résumé%20%28v2%29.txt to bob@b.example";
+    let after = lab.output("alice", &["session", "unshare", "CompanyA.member"]);
+    assert!(after.contains(offered) && !after.contains("shares nothing"));
+    let listed = lab.output("a", &["session", "list", "--json"]);
+    assert_eq!(
+        serde_json::from_str::<Value>(&listed).unwrap()[0]["offers"][0],
+        json!({ "name": "Q3%28final%29", "with": ["bob@b.example"] })
+    );
+    let after = lab.output("alice", &["session", "unshare"]);
+    assert!(!after.contains("offers") && after.contains("shares nothing"));
+    desk.run("bob", "request --list")
+        .stdout("")
+        .stderr(contains("share nothing with you"));
+}
+
+#[test]
 fn a_folder_takes_new_files_within_its_limit_only_with_upload() {
     let desk = Desk::at(Lab::up());
     let _call = desk.lab.call("alice", "bob");
@@ -225,7 +255,7 @@ fn json_is_one_event_a_line() {
     let file = desk.path("Q1 é#.txt").display().to_string();
     let mut share = desk.lab.start("alice", &["--json", "share", &file]);
     share.wait_for("offered");
-    desk.run("bob", "request Q1-é-.txt").stdout("odd");
+    assert_eq!(desk.lab.output("bob", &["request", "Q1 é#.txt"]), "odd");
     call.hang_up();
     assert!(share.wait().success());
     let log = share.log();
@@ -247,10 +277,17 @@ fn a_live_page_shows_an_offer_as_it_comes_and_goes() {
     browser.shows("from: alice@a.example");
     share.process.signal(Signal::INT);
     browser.until("!document.body.innerText.includes('report.txt')");
-    let _share = desk.share("logs --upload");
+    let logs = desk.share("logs --upload");
     browser.click("logs");
     browser.click("app.log");
     browser.shows("all of logs/app.log");
+
+    let links = desk.lab.output("alice", &["request", "--browser"]);
+    browser.open(links.lines().last().unwrap());
+    browser.click("Sign in");
+    browser.shows("from your machine, with bob@b.example");
+    browser.click("Take back everything");
+    logs.ends(1, "no longer shared");
 }
 
 #[test]

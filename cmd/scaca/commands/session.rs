@@ -42,6 +42,7 @@ enum Command {
     Share(Shares),
     /// Take back shares. Without --call it holds for every call in progress
     ///
+    /// Without a role it also ends what `scaca share` offers.
     /// What is taken back in the server's home can be given again only there.
     Unshare(Shares),
     /// Say yes to a first contact: pin its domain's key, and share by the rule
@@ -202,6 +203,11 @@ fn describe(session: &SessionView) -> Vec<String> {
             false => format!("  cannot share {role} with {with}: {role}' is not held"),
         });
     }
+    for offer in &session.offers {
+        let with = Vec::from_iter(offer.with.iter().map(Address::as_str)).join(", ");
+        let (name, end) = (&offer.name, "`scaca session unshare` without a role");
+        lines.push(format!("  offers {name} to {with}; {end} ends it"));
+    }
     for (shares, who) in [
         (&session.withheld, session.user.as_str()),
         (&session.locked, "the administrator"),
@@ -214,7 +220,9 @@ fn describe(session: &SessionView) -> Vec<String> {
     }
     match &session.refused {
         Some(why) => lines.push(format!("  shares nothing: {why}")),
-        None if session.shares.is_empty() => lines.push("  shares nothing".into()),
+        None if session.shares.is_empty() && session.offers.is_empty() => {
+            lines.push("  shares nothing".into())
+        }
         None => {}
     }
     lines

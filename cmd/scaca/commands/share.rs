@@ -34,7 +34,7 @@ pub struct Args {
     #[arg(value_name = "PATH|PORT")]
     target: PathBuf,
     /// Its name in the other side's list [default: the file's or folder's, or port-PORT]
-    #[arg(long)]
+    #[arg(long, value_parser = ServiceName::escaping)]
     name: Option<ServiceName>,
     /// Only with this participant: her address, or its user part
     #[arg(long, value_name = "USER")]

@@ -85,7 +85,7 @@ fn heading(started: Timestamp, is_suspended: bool, title: &str) -> Markup {
 }
 
 fn service(entry: &Entry) -> Markup {
-    let name = percent_encoding::percent_decode_str(entry.name.as_str()).decode_utf8_lossy();
+    let name = entry.name.plain();
     html! {
         li {
             div {
@@ -135,6 +135,14 @@ fn hosting(session: &SessionView, forms: &Forms<'_>) -> Markup {
                                 }
                                 @if is_given { (forms.button("unshare", &fields, "Unshare")) }
                                 @else { (forms.button("share", &fields, "Share")) }
+                            }
+                        }
+                    }
+                    @for offer in &session.offers {
+                        @for with in &offer.with {
+                            li {
+                                div { b { (offer.name.plain()) } small { "from your machine, with " (with) } }
+                                (forms.button("unshare", &[("with", with.as_str())], "Take back everything"))
                             }
                         }
                     }

@@ -48,7 +48,7 @@ async fn offer(
     let (signer, on_upgrade) = signed_upgrade(&guard, &mut request, PROTOCOL)?;
     let Query(proposal) = Query::<Proposal>::try_from_uri(&request.uri)
         .map_err(|why| Refused::new(StatusCode::BAD_REQUEST, why))?;
-    let (id, host) = offers.place(proposal.name.as_str());
+    let (id, host) = offers.place(&proposal.name.plain());
     // A request may come as soon as the offer is stored, and then waits for the link.
     let link = Arc::new(Link::new());
     {

@@ -13,6 +13,7 @@ use axum::{
 };
 use http::{HeaderValue, request::Parts};
 use tokio::net::TcpStream;
+use unicode_normalization::UnicodeNormalization;
 
 use super::error::Error;
 use crate::{
@@ -101,8 +102,7 @@ impl Local {
                 (name.into_owned(), it.only.clone(), None, it.upload)
             }
         };
-        let words = name.split(|c: char| !c.is_alphanumeric() && !"-_.+".contains(c));
-        let name = Vec::from_iter(words.filter(|it| !it.is_empty())).join("-");
+        let name = String::from_iter(name.nfc());
         Ok(Proposal {
             name: ServiceName::escaping(if name.is_empty() { "share" } else { &name })?,
             with: None,

@@ -30,6 +30,7 @@ pub use self::{
     finding::{Finding, Judgement},
     judge::{Holding, Judge},
     obligations::HEADER,
+    offered::served,
     record::Recorder,
 };
 use super::{

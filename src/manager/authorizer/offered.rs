@@ -214,20 +214,30 @@ impl<'a> Call<'a> {
         })
     }
 
-    /// The one with this key, if the sharer is with her.
     fn with(&self, key: EntityId) -> Option<&Participant> {
-        let mut others = self.session.others(self.user).into_iter();
-        others.find(|it| it.recipient().is_some_and(|it| it.id == key))
+        with(&self.session, self.user, key)
     }
 
-    /// The same, unless she has left and come back, or everything has been taken back from her.
     fn serves(&self, recipient: &Recipient) -> Option<&Participant> {
-        let seats = self.session.seats(recipient.key);
-        let has_stayed = seats.iter().any(|it| recipient.seats.contains(it));
-        self.with(recipient.key).filter(|it| {
-            has_stayed
-                && it.address == recipient.address
-                && !self.session.withholds_all(self.user, &it.address)
-        })
+        served(&self.session, self.user, recipient)
     }
+}
+
+/// The one with this key, if the sharer is with her.
+fn with<'a>(session: &'a Session, sharer: &Address, key: EntityId) -> Option<&'a Participant> {
+    let mut others = session.others(sharer).into_iter();
+    others.find(|it| it.recipient().is_some_and(|it| it.id == key))
+}
+
+/// The same, unless she has left and come back, or everything has been taken back from her.
+pub fn served<'a>(
+    session: &'a Session,
+    sharer: &Address,
+    recipient: &Recipient,
+) -> Option<&'a Participant> {
+    let seats = session.seats(recipient.key);
+    let has_stayed = seats.iter().any(|it| recipient.seats.contains(it));
+    with(session, sharer, recipient.key).filter(|it| {
+        has_stayed && it.address == recipient.address && !session.withholds_all(sharer, &it.address)
+    })
 }

@@ -78,7 +78,7 @@ impl Actor {
 
 impl Sharing {
     pub async fn list(&self, actor: &Actor, basis: &Basis) -> Result<Vec<SessionView>, Refusal> {
-        let list = |it: &Judge<'_, '_>| Ok(show(it, &self.parts(it.view, actor.user(), basis)));
+        let list = |it: &Judge<'_, '_>| self.show(it, &self.parts(it.view, actor.user(), basis));
         self.authorizer.ask(Calls::Unended, basis, list).await
     }
 
@@ -123,7 +123,7 @@ impl Sharing {
             let session = Arc::new(session?);
             Some(Part { session, ..part })
         }));
-        let show = |it: &Judge<'_, '_>| Ok(show(it, &changed));
+        let show = |it: &Judge<'_, '_>| self.show(it, &changed);
         self.authorizer.ask(Calls::Unended, Basis::NONE, show).await
     }
 
@@ -168,18 +168,20 @@ impl Sharing {
             "{user} cannot share {typed}: {signer} does not hold {typed}'"
         )))
     }
-}
 
-fn show(judge: &Judge<'_, '_>, parts: &[Part]) -> Vec<SessionView> {
-    let shown = |part: &Part| {
-        let sharer = part.session.sharer(&part.user)?;
-        let supported = |role: &Role| {
-            (sharer.signer.as_ref()).is_ok_and(|it| may_assign(judge, it, role).unwrap_or(false))
+    fn show(&self, judge: &Judge<'_, '_>, parts: &[Part]) -> Result<Vec<SessionView>, Refusal> {
+        let domain = &self.domain;
+        let offers = (domain.offers).standing(judge.view, &domain.wallet, judge.basis)?;
+        let shown = |part: &Part| {
+            let sharer = part.session.sharer(&part.user)?;
+            let supported = |role: &Role| {
+                let signer = sharer.signer.as_ref();
+                signer.is_ok_and(|it| may_assign(judge, it, role).unwrap_or(false))
+            };
+            Some(view::of(judge.view, part, sharer, &offers, supported))
         };
-        let (session, suspended) = (&part.session, part.suspended.as_ref());
-        Some(view::of(judge.view, session, suspended, sharer, supported))
-    };
-    parts.iter().filter_map(shown).collect()
+        Ok(parts.iter().filter_map(shown).collect())
+    }
 }
 
 fn may_assign(judge: &Judge<'_, '_>, signer: &Entity, role: &Role) -> Result<bool, Refusal> {

@@ -1,20 +1,26 @@
 //! A session as its local user is shown it.
 
+use super::Part;
 use crate::{
-    api::sessions::{ParticipantView, SessionView, ShareView, Standing},
+    api::{
+        sessions::{OfferView, ParticipantView, SessionView, ShareView, Standing},
+        share::OfferSet,
+    },
     format::{Names, Notation},
-    model::Role,
-    session::{By, Identity, Participant, Session, Sharer, Suspension},
+    manager::authorizer::served,
+    model::{Address, Role},
+    session::{By, Identity, Participant, Session, Sharer},
     wallet::View,
 };
 
 pub(super) fn of(
     view: &View,
-    session: &Session,
-    suspended: Option<&Suspension>,
+    part: &Part,
     sharer: &Sharer,
+    offers: &OfferSet,
     supported: impl Fn(&Role) -> bool,
 ) -> SessionView {
+    let (session, suspended) = (&*part.session, part.suspended.as_ref());
     let (user, names) = (&sharer.address, view.names());
     let share = |(role, with): (Role, Vec<&Participant>)| ShareView {
         role: role.notation(names),
@@ -49,7 +55,22 @@ pub(super) fn of(
         shares: session.shares(user).into_iter().map(share).collect(),
         withheld: taken_back(By::User),
         locked: taken_back(By::Administrator),
+        offers: offers_in(session, user, offers),
     }
+}
+
+fn offers_in(session: &Session, user: &Address, all: &OfferSet) -> Vec<OfferView> {
+    let hers = (all.iter()).filter(|it| it.session == session.id && it.user == *user);
+    let mut shown = Vec::from_iter(hers.map(|offer| {
+        let served = (offer.audience.iter()).filter_map(|it| served(session, user, it));
+        OfferView {
+            name: offer.draft.proposal.name.clone(),
+            with: served.map(|it| it.address.clone()).collect(),
+        }
+    }));
+    shown.retain(|it| !it.with.is_empty());
+    shown.sort_by(|a, b| a.name.cmp(&b.name));
+    shown
 }
 
 fn participant(participant: &Participant, names: &dyn Names) -> ParticipantView {

@@ -11,7 +11,7 @@ use scaca::{
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    commands::request::{credentials::Credentials, find},
+    commands::request::{credentials::Credentials, find, typed},
     outcome::{Error, Exit, Result},
     shell::{Shell, note},
 };
@@ -48,7 +48,7 @@ impl Target {
         let (home, name) = (Home::open(shell.home_dir()?)?, &self.name);
         let key = self.credentials.key(&home)?;
         let ca_file = self.credentials.ca_file(&home)?;
-        let (mut request, kind) = if find::is_name(name) {
+        let (mut request, kind) = if typed::is_name(name) {
             let place = format!("{name:?} is not a URL, nor can it be looked up");
             let finder = Finder::new(&home, key.clone(), ca_file.clone());
             let finder = finder.map_err(|it| Error::new(it).at(place))?;

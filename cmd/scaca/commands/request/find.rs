@@ -3,7 +3,7 @@
 use std::{io::Write, ops::ControlFlow};
 
 use scaca::{
-    api::directory::{ServiceName, ServiceUrl},
+    api::directory::ServiceUrl,
     directory::client::{self, Finder, Found, News, Source},
     gateway::client::{self as gateway, Request},
     model::PrivateKey,
@@ -11,17 +11,12 @@ use scaca::{
 };
 use serde_json::json;
 
+use super::typed;
 use crate::{
     commands::directory::line,
     outcome::{Error, Exit, Result},
     shell::{Shell, Stdout, note},
 };
-
-/// Whether the text is `NAME` or `NAME@DOMAIN`, which no URL is.
-pub fn is_name(text: &str) -> bool {
-    let (name, domain) = text.split_once('@').unwrap_or((text, ""));
-    name.parse::<ServiceName>().is_ok() && !domain.contains('/')
-}
 
 pub async fn list(finder: &Finder, shell: &Shell) -> Result {
     let (found, failure) = services(finder).await?;
@@ -86,7 +81,7 @@ pub async fn named(finder: &Finder, name: &str) -> Result<Option<Request>> {
         return Ok(None);
     };
     if let Some(command) = found.entry.url.command() {
-        let hint = format!("open it with: scaca {command} {name}");
+        let hint = format!("open it with: scaca {command} {}", found.entry.name);
         return Err(Error::new(format!("{name} is a tunnel, not a web address")).hint(hint));
     }
     let mut request = at_gateway(finder, name, &found.entry.url)?;
@@ -104,16 +99,15 @@ pub fn at_gateway(finder: &Finder, name: &str, url: &ServiceUrl) -> Result<Reque
 /// The one service of that name. If none is open to the user, she has been told so.
 pub async fn service(finder: &Finder, name: &str) -> Result<Option<Found>> {
     let (all, failure) = services(finder).await?;
-    let goes_by = |it: &&Found| it.entry.name.as_str() == name || it.full_name() == name;
-    let is_listed = all.iter().any(|it| goes_by(&it));
-    let inside = all.iter().filter(|_| !is_listed);
-    let inside = Vec::from_iter(inside.filter_map(|it| path_inside(it, name)));
-    let fitting: Vec<&Found> = all.iter().chain(&inside).filter(goes_by).collect();
+    let fitting = typed::services_meant(name, &all);
     match (&fitting[..], failure) {
         // The directory that failed may have one of that name too.
-        (_, Some(failure)) if fitting.is_empty() || !name.contains('@') => Err(failure),
+        (_, Some(failure)) if !fitting.iter().any(|it| typed::names_domain(name, it)) => {
+            Err(failure)
+        }
         ([], _) => {
-            let near = did_you_mean(name, all.iter().map(|it| it.entry.name.as_str()));
+            let near = did_you_mean(name, all.iter().map(|it| it.entry.name.plain()));
+            let near = near.replace(char::is_control, " ");
             note(format_args!(
                 "denied: no service named {name} is open to you{near}"
             ));
@@ -122,7 +116,7 @@ pub async fn service(finder: &Finder, name: &str) -> Result<Option<Found>> {
             );
             Ok(None)
         }
-        ([one], _) => Ok(Some((*one).clone())),
+        ([one], _) => Ok(Some(one.clone())),
         ([a, b, ..], _) => {
             let (a, b) = (a.full_name(), b.full_name());
             Err(Error::new(format!("{name} could be {a} or {b}")).hint("give the whole name"))
@@ -192,6 +186,9 @@ async fn services(finder: &Finder) -> Result<(Vec<Found>, Option<Error>)> {
         note("you are on no call with anyone who can share; see `scaca session list`");
     }
     let (lists, failure) = answered(lists);
+    if !lists.is_empty() && lists.iter().all(|it| it.1.services.is_empty()) {
+        note("those on your calls share nothing with you just now");
+    }
     let found = lists
         .into_iter()
         .flat_map(|(of, list)| Found::all(&of, list));
@@ -211,19 +208,6 @@ fn answered<T>(
     }
     let failure = (!failures.is_empty()).then(|| Error::new(failures.join("\n")));
     (given, failure)
-}
-
-/// `logs/app.log` is a path in the folder or application `logs`, whether or not it is listed itself.
-fn path_inside(service: &Found, name: &str) -> Option<Found> {
-    let (name, entry) = (name.split('@').next()?, &service.entry);
-    let path = name.strip_prefix(entry.name.as_str())?.strip_prefix('/')?;
-    let root = entry.root.as_ref().unwrap_or(&entry.url).web();
-    let url = format!("{}{path}", root.filter(|it| it.ends_with('/'))?);
-    let mut found = service.clone();
-    found.entry.name = name.parse().ok()?;
-    found.entry.url = url::Url::parse(&url).ok()?.as_str().parse().ok()?;
-    found.entry.root = None;
-    Some(found)
 }
 
 fn describe(found: &Found) -> String {

@@ -2,6 +2,7 @@
 
 pub(super) mod credentials;
 pub(super) mod find;
+pub(super) mod typed;
 
 use std::{
     collections::BTreeMap,
@@ -119,7 +120,7 @@ impl Args {
             None if self.slp_scope => return find::scopes(&finder()?, shell).await,
             None if self.browser => return find::links(&finder()?, key, trusting, shell).await,
             None => return find::list(&finder()?, shell).await,
-            Some(name) if find::is_name(name) => {
+            Some(name) if typed::is_name(name) => {
                 let place = format!("{name:?} is not a URL, nor can it be looked up");
                 let finder = finder().map_err(|it| Error::new(it).at(place))?;
                 find::named(&finder, name).await?
