@@ -22,7 +22,7 @@ use scaca::{
 use serde_json::{Value, json};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt, Interest},
-    net::TcpStream,
+    net::{TcpSocket, TcpStream},
     time::timeout,
 };
 use tokio_util::codec::{Decoder, Encoder};
@@ -164,7 +164,10 @@ impl Kind {
             ),
             _ => "connection: close\r\n\r\n".to_owned(),
         };
-        let mut stream = TcpStream::connect(gateway).await.unwrap();
+        // Records are found by their source. Unless it is bound first, a port can serve both gateways.
+        let socket = TcpSocket::new_v4().unwrap();
+        socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+        let mut stream = socket.connect(gateway.parse().unwrap()).await.unwrap();
         stream.write_all(head.as_bytes()).await.unwrap();
         let mut head = String::new();
         while self.is_answered() && !head.ends_with("\r\n\r\n") {
