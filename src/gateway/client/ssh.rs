@@ -96,11 +96,12 @@ impl SshLogin {
             host_key,
         } = &self.certified;
         let lower = host.to_ascii_lowercase();
+        // OpenSSH ends a ProxyCommand whose output closes, so descriptor 3 holds that while it speaks.
         let config = format!(
             "{SETTINGS}User {login}\nIdentityFile \"{folder}/key\"\n\
              CertificateFile \"{folder}/certificate\"\nUserKnownHostsFile \"{folder}/known_hosts\"\n\
              Host {host} {lower} scaca\nProxyCommand {proxy_command}\n\
-             Host *\nProxyCommand echo 'scaca ssh reaches only one server; write it as {host}:PATH' >&2\n"
+             Host *\nProxyCommand echo 'scaca ssh reaches only one server; write it as {host}:PATH' 3>&1 >&2\n"
         );
         let key = self
             .key
