@@ -57,6 +57,9 @@ pub struct Member {
     /// The source has authenticated this connection as the domain's user with this address.
     #[serde(default)]
     pub local: bool,
+    /// What the phone of a member who is not local says of her. It is shown, and never believed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub caller_id: Option<String>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

@@ -58,6 +58,12 @@ pub fn company(sessions: &[SessionView]) -> String {
 pub struct ParticipantView {
     pub address: Address,
     pub standing: Standing,
+    /// What her phone says of her, which no one has verified.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub caller_id: Option<String>,
+    /// The user who has let her in by a code or a link.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub admitted_by: Option<Address>,
     /// Why she is `doubted`.
     pub reason: Option<String>,
     /// Her key in the notation, for `scaca prove`.

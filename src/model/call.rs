@@ -75,6 +75,19 @@ impl Side {
 pub struct Address(Arc<str>);
 
 impl Address {
+    const UNKNOWN: &str = "unknown.invalid";
+
+    /// `NAME@unknown.invalid`, for someone whose address no one knows. `name` is a plain word.
+    #[doc(hidden)]
+    pub fn unknown(name: &str) -> Self {
+        Self(format!("{}@{}", canonical_user(name), Self::UNKNOWN).into())
+    }
+
+    #[doc(hidden)]
+    pub fn is_unknown(&self) -> bool {
+        self.domain() == Some(Self::UNKNOWN)
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }

@@ -108,7 +108,7 @@ pub(crate) fn check(what: &'static str, text: &str, max: usize) -> Result<(), Er
 }
 
 /// Characters that could make one name look like another on a screen, or that XML cannot carry.
-fn is_hidden(c: char) -> bool {
+pub(crate) fn is_hidden(c: char) -> bool {
     c.is_control()
         || matches!(c, '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}'
             | '\u{2060}'..='\u{2069}' | '\u{feff}' | '\u{fffe}' | '\u{ffff}')

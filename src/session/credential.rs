@@ -124,9 +124,7 @@ impl Claim {
         terms
     }
 
-    /// Checks that in `credential` one domain gives this address to the key and still confirms it,
-    /// and that the seal is the key's own or that domain's manager's. `revoked` says whether we
-    /// know that a domain has revoked a key.
+    /// `revoked` says whether we know that a domain has revoked a key.
     pub fn vouched_by(
         &self,
         credential: &[Delegation],
@@ -134,23 +132,7 @@ impl Claim {
         now: Timestamp,
     ) -> Result<Vouched, Doubt> {
         let Seal { key, signer, .. } = self.seal;
-        let domain = givers(credential, key, RoleName::user(&self.address), now)
-            .next()
-            .ok_or(Doubt::NotVouched)?;
-        let speaks_for_domain = |key| {
-            let is_manager =
-                || givers(credential, key, RoleName::manager(), now).any(|it| it == domain);
-            key == domain.id || (is_manager() && !revoked(key, domain))
-        };
-        if revoked(key, domain) {
-            return Err(Doubt::Revoked(format!("the key #{}", key.fingerprint())));
-        }
-        if signer != key && !speaks_for_domain(signer) {
-            return Err(Doubt::WrongSigner);
-        }
-        if !givers(credential, key, RoleName::current(), now).any(|it| speaks_for_domain(it.id)) {
-            return Err(Doubt::NotCurrent);
-        }
+        let domain = vouching_domain(credential, &self.address, (key, signer), revoked, now)?;
         Ok(Vouched {
             key: Entity {
                 id: key,
@@ -161,6 +143,36 @@ impl Claim {
             directory: self.announcement.directory.clone(),
         })
     }
+}
+
+/// The domain that in `credential` gives this address to `key` and still confirms it, if `signer`
+/// is that key or that domain's manager.
+pub(super) fn vouching_domain<'a>(
+    credential: &'a [Delegation],
+    address: &Address,
+    (key, signer): (EntityId, EntityId),
+    revoked: impl Fn(EntityId, &Entity) -> bool,
+    now: Timestamp,
+) -> Result<&'a Entity, Doubt> {
+    let domain = givers(credential, key, RoleName::user(address), now)
+        .next()
+        .filter(|_| !address.is_unknown())
+        .ok_or(Doubt::NotVouched)?;
+    let speaks_for_domain = |key| {
+        let is_manager =
+            || givers(credential, key, RoleName::manager(), now).any(|it| it == domain);
+        key == domain.id || (is_manager() && !revoked(key, domain))
+    };
+    if revoked(key, domain) {
+        return Err(Doubt::Revoked(format!("the key #{}", key.fingerprint())));
+    }
+    if signer != key && !speaks_for_domain(signer) {
+        return Err(Doubt::WrongSigner);
+    }
+    if !givers(credential, key, RoleName::current(), now).any(|it| speaks_for_domain(it.id)) {
+        return Err(Doubt::NotCurrent);
+    }
+    Ok(domain)
 }
 
 /// The owners who themselves give their role `name` to `key`, outright.

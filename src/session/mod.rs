@@ -22,7 +22,7 @@ pub use credential::{Claim, Doubt};
 pub use id::{Instance, MemberId, RoomId, SessionId};
 use jiff::Timestamp;
 pub use lease::{Lease, LeaseName, Roster, Suspension};
-pub use participant::{Identity, Participant, Vouched};
+pub use participant::{Admitted, Identity, Participant, Vouched};
 pub use pattern::Pattern;
 pub use room::{Conference, Member, Relayed, Room, RoomKey};
 use serde::{Deserialize, Serialize};

@@ -3,7 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::Doubt;
-use crate::model::{Address, Endpoint, Entity, EntityId};
+use crate::model::{Address, Endpoint, Entity, EntityId, text_type::is_hidden};
+
+/// In characters.
+const MAX_CALLER_ID: usize = 128;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Participant {
@@ -14,6 +17,19 @@ pub struct Participant {
     /// Her domain has not answered for her yet, so she may still be identified.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub pending: bool,
+    /// What her phone says of her. It is only ever shown.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub caller_id: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub admitted: Option<Admitted>,
+}
+
+/// That this connection is hers is one user's word, and not the source's.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Admitted {
+    pub by: Address,
+    /// The address under which the source reports the connection.
+    pub reported: Address,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -27,7 +43,7 @@ pub enum Identity {
     FirstContact(Vouched),
     /// A pinned domain, or our own, vouches for her.
     Verified(Vouched),
-    /// She announced no key, and a browser holds this one through the host's invitation.
+    /// She announced no key, and a host has let her in under this one. No domain vouches for it.
     Guest(Entity),
 }
 
@@ -48,7 +64,22 @@ impl Participant {
             local,
             identity,
             pending: false,
+            caller_id: None,
+            admitted: None,
         }
+    }
+
+    /// Keeps of a caller ID what is safe to show on one line.
+    pub fn with_caller_id(mut self, text: Option<&str>) -> Self {
+        let shown = text.unwrap_or_default().chars().filter(|c| !is_hidden(*c));
+        let shown: String = shown.take(MAX_CALLER_ID).collect();
+        self.caller_id = Some(shown.trim().to_owned()).filter(|it| !it.is_empty());
+        self
+    }
+
+    /// The address by which the source knows her.
+    pub fn reported(&self) -> &Address {
+        (self.admitted.as_ref()).map_or(&self.address, |it| &it.reported)
     }
 
     pub fn is_user(&self, user: &Address) -> bool {

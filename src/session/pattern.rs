@@ -21,7 +21,11 @@ enum Domain {
 }
 
 impl Pattern {
+    /// Someone whose address is unknown matches `*` alone.
     pub fn matches(&self, address: &Address) -> bool {
+        if address.is_unknown() {
+            return self.user.is_none() && self.domain == Domain::Any;
+        }
         (self.user.is_none() || self.user.as_deref() == address.user())
             && self.reaches(address.domain().unwrap_or_default())
     }
@@ -95,7 +99,8 @@ mod tests {
     #[test]
     fn a_pattern_matches_whole_users_and_whole_labels() {
         for (pattern, yes, no) in [
-            ("*", "bob@b.example tel:+15550100", ""),
+            ("*", "bob@b.example tel:+15550100 bob@unknown.invalid", ""),
+            ("*@*.invalid", "bob@b.invalid", "bob@unknown.invalid"),
             (
                 "sip:*@B.example",
                 "bob@b.example",
@@ -111,7 +116,11 @@ mod tests {
                 "sip:%62ob@B.example:5060",
                 "Bob@b.example bobby@b.example",
             ),
-            ("bob@*", "bob@c.example", "carol@c.example"),
+            (
+                "bob@*",
+                "bob@c.example",
+                "carol@c.example bob@unknown.invalid",
+            ),
             ("%2A@b.example", "*@b.example", "bob@b.example"),
         ] {
             let read: Pattern = pattern.parse().unwrap();

@@ -34,6 +34,7 @@ impl Meetings {
             id: user.parse().unwrap(),
             address: user.parse().unwrap(),
             local: true,
+            caller_id: None,
         });
         self.room = Some(Room {
             id: id.parse().unwrap(),

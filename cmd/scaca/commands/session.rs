@@ -230,7 +230,7 @@ fn describe(session: &SessionView) -> Vec<String> {
 
 fn standing(participant: &ParticipantView) -> String {
     let name = participant.name.as_deref().unwrap_or_default();
-    match participant.standing {
+    let standing = match participant.standing {
         Standing::Verified => format!("verified as {name}"),
         Standing::Guest => format!("a guest, as {name}"),
         Standing::Unannounced => "announced no key".into(),
@@ -242,5 +242,9 @@ fn standing(participant: &ParticipantView) -> String {
                 .unwrap_or_default()
         ),
         _ => participant.reason.clone().unwrap_or_default(),
+    };
+    match &participant.caller_id {
+        Some(claimed) => format!("{standing}; caller ID {claimed:?} (unverified)"),
+        None => standing,
     }
 }

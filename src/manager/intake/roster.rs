@@ -137,7 +137,13 @@ impl Rosters {
     ) -> Result<bool, Refusal> {
         let listed = room.members.unwrap_or_default();
         let (mut members, mut sharers) = (Vec::new(), Vec::<Sharer>::new());
-        for roster::Member { id, address, local } in &listed {
+        for roster::Member {
+            id,
+            address,
+            local,
+            caller_id,
+        } in &listed
+        {
             if *local && sharers.iter().all(|it| it.address != *address) {
                 sharers.push(self.identifier.sharer(address).await?);
             }
@@ -146,7 +152,8 @@ impl Rosters {
                 participant: match objections.get(&(key.id.clone(), id.clone())) {
                     Some(why) => doubted(address, false, &Doubt::OutOfScope(why.clone())),
                     None if *local => self.identifier.local(address, None)?,
-                    None => Participant::new(address.clone(), false, Identity::Unannounced),
+                    None => Participant::new(address.clone(), false, Identity::Unannounced)
+                        .with_caller_id(caller_id.as_deref()),
                 },
                 host: false,
             });

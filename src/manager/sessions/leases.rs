@@ -135,7 +135,7 @@ pub fn forget(ledger: &mut Ledger<'_>, name: &LeaseName) -> Result<(), Refusal> 
 
 pub fn is_same(member: &Member, listed: &roster::Member) -> bool {
     let known = &member.participant;
-    (&member.id, &known.address, known.local) == (&listed.id, &listed.address, listed.local)
+    (&member.id, known.reported(), known.local) == (&listed.id, &listed.address, listed.local)
 }
 
 fn stored_or_new(ledger: &Ledger<'_>, name: &LeaseName) -> Result<Lease, Refusal> {

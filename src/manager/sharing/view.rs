@@ -86,6 +86,8 @@ fn participant(participant: &Participant, names: &dyn Names) -> ParticipantView 
     ParticipantView {
         address: participant.address.clone(),
         standing,
+        caller_id: participant.caller_id.clone(),
+        admitted_by: participant.admitted.as_ref().map(|it| it.by.clone()),
         reason,
         name: key.map(|it| it.notation(names)),
         key: key.map(|it| it.id),

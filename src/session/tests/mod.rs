@@ -46,6 +46,8 @@ fn person(name: &str) -> Participant {
         address: address(name),
         local: name.starts_with('a'),
         pending: false,
+        caller_id: None,
+        admitted: None,
         identity: Identity::Verified(Vouched {
             key: key(name).entity().clone(),
             domain: key(&name[..1]).entity().clone(),
