@@ -4,18 +4,6 @@ set -euo pipefail
 # shellcheck source=demo/steps.sh
 source "$(dirname "$0")/steps.sh"
 
-# browse NAME ARGUMENT...: one browser, with its own cookies. It prints the status last.
-browse() {
-  curl --silent --show-error --noproxy '*' --max-time 60 --location --write-out '\nstatus %{http_code}' \
-    --cookie "$work/$1.cookies" --cookie-jar "$work/$1.cookies" "${@:2}"
-}
-
-# read_page NAME ARGUMENT...: the same, with only the words of the page.
-read_page() {
-  browse "$1" --header 'Accept: text/html' "${@:2}" | tr '\n' ' ' |
-    sed -E 's|<head>.*</head>||; s|<script>.*</script>||; s|<[^>]*>| |g; s| +| |g; s|^ ||'
-}
-
 step "Two companies start. Dave has a phone at CompanyB, and no key."
 open_lab
 (umask 077 && echo "dave$SRANDOM$SRANDOM" >"$work/password")

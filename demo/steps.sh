@@ -59,12 +59,11 @@ start() {
 # dial NAME HOME ARGUMENT...: starts `scaca call`, for await and hang_up.
 dial() { start "$1" "$SCACA" --home "$2" call "${@:3}"; }
 
-# await NAME TEXT: reads its lines up to one that holds the text.
+# await NAME TEXT: reads its lines up to one that holds the text, which is then in $said.
 await() {
-  local line
-  while IFS= read -r -t 90 -u "${stream_of[$1]}" line; do
-    echo "   $1: $line"
-    [[ $line != *"$2"* ]] || return 0
+  while IFS= read -r -t 90 -u "${stream_of[$1]}" said; do
+    echo "   $1: $said"
+    [[ $said != *"$2"* ]] || return 0
   done
   fail "$1 never said \"$2\""
 }
@@ -86,4 +85,16 @@ session_delegations() {
   local listed
   listed=$(as "$1" wallet list) || return 2
   grep -F 'session:' <<<"$listed" | cut -d' ' -f2- | sed 's/^ *//'
+}
+
+# browse NAME ARGUMENT...: one browser, with its own cookies. It prints the status last.
+browse() {
+  curl --silent --show-error --noproxy '*' --max-time 60 --location --write-out '\nstatus %{http_code}' \
+    --cookie "$work/$1.cookies" --cookie-jar "$work/$1.cookies" "${@:2}"
+}
+
+# read_page NAME ARGUMENT...: the same, with only the words of the page.
+read_page() {
+  browse "$1" --header 'Accept: text/html' "${@:2}" | tr '\n' ' ' |
+    sed -E 's|<head>.*</head>||; s|<script>.*</script>||; s|<[^>]*>| |g; s| +| |g; s|^ ||'
 }

@@ -2,6 +2,7 @@
 
 use scaca::{
     api::{
+        client,
         own::{Location, OwnManager, Proof},
         sessions::ADMIN_TOKEN,
     },
@@ -33,4 +34,12 @@ pub fn of(home: &Home) -> Result<OwnManager> {
         token,
         location.ca_file(),
     )?)
+}
+
+/// A refusal in the manager's own words, which name the mend, without its route and status.
+pub fn plainly(error: client::Error) -> Error {
+    match error {
+        client::Error::Refused { message, .. } => Error::new(message),
+        other => other.into(),
+    }
 }

@@ -53,6 +53,16 @@ impl Shell {
         Ok(out.flush()?)
     }
 
+    /// Prints a result on one line at once, for a command that then goes on.
+    pub fn print_line(&self, value: &serde_json::Value, line: impl Display) -> Result<()> {
+        let mut out = Stdout::new();
+        match self.json {
+            true => writeln!(out, "{value}")?,
+            false => writeln!(out, "{line}")?,
+        }
+        Ok(out.flush()?)
+    }
+
     /// Sends the library's log to standard error. `SCACA_LOG` overrides `level`.
     pub fn start_log(&self, level: &str) {
         let filter = EnvFilter::try_from_env("SCACA_LOG")

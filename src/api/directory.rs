@@ -45,12 +45,11 @@ pub trait Registry: Send + Sync + 'static {
     /// The services that a key may use now.
     fn open_to(&self, key: EntityId) -> BoxFuture<'_, Result<Vec<Entry>, Refused>>;
 
-    fn sign(&self, key: EntityId, asked: &Question, list: &List) -> Result<SignedList, Refused>;
-
     fn gateway(&self) -> ServiceUrl;
 
-    /// A key's list, once its digest is not `seen` or a while has passed.
-    fn list(&self, key: EntityId, seen: Option<String>) -> BoxFuture<'_, Result<List, Refused>>;
+    /// The signer's list, once its digest is not the one seen or a while has passed. A stranger,
+    /// like one who has left, gets an empty list at once: she has no subscription.
+    fn list(&self, signer: Signer, asked: Question) -> BoxFuture<'_, Result<SignedList, Refused>>;
 
     fn registrations(&self) -> Result<Vec<Registration>, Refused>;
 

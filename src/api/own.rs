@@ -19,7 +19,8 @@ use super::{
 };
 use crate::{
     home::{self, Config},
-    model::{Endpoint, PrivateKey},
+    model::{Address, Endpoint, PrivateKey},
+    session::Claim,
 };
 
 const TIMEOUT: Duration = Duration::from_secs(30);
@@ -96,6 +97,13 @@ impl OwnManager {
     ) -> Result<T, Error> {
         self.send(self.client.post(&(self.endpoint.url() + path), body))
             .await
+    }
+
+    /// A user's credential, as a document.
+    pub async fn credential(&self, user: &Address) -> Result<String, Error> {
+        let url = Claim::credential_at(&self.endpoint, user);
+        let document = self.client.bytes(self.client.get(&url)).await?;
+        Ok(String::from_utf8_lossy(&document).into())
     }
 
     async fn send<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T, Error> {

@@ -13,8 +13,9 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::{
+    admission::Reception,
     client::Problem,
-    directory::Entry,
+    directory::{Entry, Registry},
     sessions::{Change, Invitation, Invite, SessionView},
     signature::Signer,
 };
@@ -25,10 +26,13 @@ pub const LINKS: &str = "/.scaca/links";
 /// On a gateway: followed by its secret, a one-time link.
 pub const ENTER: &str = "/.scaca/enter/";
 /// The longest that an answer waits for a change.
-pub(crate) const HOLD: Duration = Duration::from_secs(20);
+pub const HOLD: Duration = Duration::from_secs(20);
 
 /// What the gateway's pages need of the manager.
-pub trait Portal: Send + Sync + 'static {
+pub trait Portal: Reception + 'static {
+    /// The domain's directory.
+    fn registry(&self) -> &dyn Registry;
+
     /// A one-time link for a key that is known here.
     fn link(&self, signer: Signer, to: Destination) -> BoxFuture<'_, Result<Secret, Refused>>;
 
@@ -62,7 +66,7 @@ pub trait Portal: Send + Sync + 'static {
     fn sign_out(&self, cookie: Secret) -> BoxFuture<'_, Result<(), Refused>>;
 
     /// What a browser is shown, once `is_news` holds of it or [`HOLD`] has passed. Nothing if it is
-    /// signed out.
+    /// signed out. Asking holds open the meetings that its user has opened from her page.
     fn overview<'a>(
         &'a self,
         cookie: &'a Secret,
@@ -115,6 +119,7 @@ pub struct Welcome {
 #[derive(Debug, Clone, Serialize)]
 pub struct Overview {
     pub domain: String,
+    pub key: EntityId,
     pub who: String,
     /// Her calls, if she is one of the domain's users.
     pub hosted: Option<Vec<SessionView>>,

@@ -26,6 +26,9 @@ pub struct SessionView {
     /// One for each of her rooms: several for the host of a conference.
     pub call_ids: Vec<CallId>,
     pub conference: bool,
+    /// She holds it open herself, and anyone whom she admits is a new member.
+    #[serde(default)]
+    pub meeting: bool,
     pub started: Timestamp,
     /// When the rights lapse unless the call's source renews its lease.
     pub lease: Timestamp,

@@ -1,4 +1,4 @@
-//! The participant's side: finds her calls at her own manager, and asks each domain on them.
+//! The participant's side: finds her calls at her own manager and her visits in her home, and asks each domain on them.
 
 use std::{collections::BTreeMap, convert::Infallible, ops::ControlFlow, time::Duration};
 
@@ -8,9 +8,10 @@ use serde::{Serialize, de::DeserializeOwned};
 use tokio::{sync::mpsc, time::sleep};
 use url::Host;
 
-use super::Settings;
+use super::{Settings, visits::Visit};
 use crate::{
     api::{
+        admission,
         client::{self, Client},
         directory::{self, Entry, List, Question, ServiceUrl, SignedList, SlpScope, digest},
         own::{OwnManager, Proof},
@@ -45,7 +46,14 @@ pub enum Error {
 pub struct Source {
     pub domain: String,
     key: EntityId,
-    directory: Endpoint,
+    directory: Place,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+enum Place {
+    /// The base URL of a gateway that the user has joined. It comes first, as it is known to be in reach.
+    Gateway(String),
+    Announced(Endpoint),
 }
 
 /// A service, and the domain that lists it.
@@ -86,7 +94,9 @@ impl Found {
 }
 
 pub struct Finder {
-    own: OwnManager,
+    /// A guest has none.
+    own: Option<OwnManager>,
+    home: std::path::PathBuf,
     key: PrivateKey,
     reach: Vec<Range>,
     ca_file: Option<std::path::PathBuf>,
@@ -101,16 +111,26 @@ impl Finder {
     ) -> Result<Self, Error> {
         let config = home.config()?;
         let user = config.user()?;
-        let Some(manager) = user.as_ref().and_then(|it| it.manager.clone()) else {
-            let why = "this home names no manager to find your calls at; set manager = \"HOST:PORT\" under [user]";
+        let manager = user.as_ref().and_then(|it| it.manager.clone());
+        let visits = Visit::all(home.dir(), key.id());
+        if manager.is_none() && !Visit::has_been(home.dir()) {
+            let why = "this home names no manager to find your calls at; set manager = \"HOST:PORT\" under [user], or use `scaca join URL`";
             return Err(config.error("user", why).into());
-        };
+        }
         let ca_file = ca_file.or_else(|| user?.ca_file);
-        let settings: Settings = config.section("directory")?.unwrap_or_default();
+        let mut settings: Settings = config.section("directory")?.unwrap_or_default();
+        settings
+            .reach
+            .extend(visits.iter().flat_map(|it| &it.reach));
         let proof = Proof::Key(Box::new(key.clone()));
+        let own = (manager.clone()).map(|it| OwnManager::new(it, proof, ca_file.as_deref()));
         Ok(Self {
-            reach: reach(&manager, settings.reach),
-            own: OwnManager::new(manager, proof, ca_file.as_deref())?,
+            reach: match &manager {
+                Some(manager) => reach(manager, settings.reach),
+                None => settings.reach,
+            },
+            own: own.transpose()?,
+            home: home.dir().to_owned(),
             key,
             ca_file,
         })
@@ -121,8 +141,11 @@ impl Finder {
         &self.reach
     }
 
-    pub async fn own_gateway(&self) -> Result<ServiceUrl, Error> {
-        Ok(self.own.get(directory::GATEWAY).await?)
+    pub async fn own_gateway(&self) -> Result<Option<ServiceUrl>, Error> {
+        match &self.own {
+            Some(own) => Ok(own.get(directory::GATEWAY).await?),
+            None => Ok(None),
+        }
     }
 
     /// The checked list of each domain on the user's calls.
@@ -132,8 +155,14 @@ impl Finder {
     }
 
     pub async fn scopes(&self) -> Result<Vec<(Source, Result<SlpScope, Error>)>, Error> {
-        self.ask_each(async |peers, source| self.ask(peers, source, directory::SCOPES, &()).await)
-            .await
+        self.ask_each(async |peers, source| match &source.directory {
+            Place::Announced(at) => {
+                self.ask(peers, source, at.url() + directory::SCOPES, &())
+                    .await
+            }
+            Place::Gateway(_) => Err(source.error("a visitor by code is given no SLP scope")),
+        })
+        .await
     }
 
     /// Tells of each service as it comes and goes, until `tell` breaks or the user's last call has
@@ -141,24 +170,28 @@ impl Finder {
     pub async fn watch(&self, mut tell: impl FnMut(News) -> ControlFlow<()>) -> Result<(), Error> {
         let peers = self.peers(HOLD + TIMEOUT)?;
         let mut shown = BTreeMap::<Source, Vec<Found>>::new();
-        let mut calls: Vec<SessionView> = self.own.get(sessions::SESSIONS).await?;
+        let mut calls = self.calls().await?;
         let mut had_call = false;
         loop {
-            let sources = sources(&calls);
+            let visits = self.visits();
+            let sources = sources(&calls, &visits);
+            let has_call = !calls.is_empty() || !visits.is_empty();
             let gone = shown.extract_if(.., |it, _| !sources.contains(it));
             let mut gone = gone.flat_map(|it| it.1).map(News::Removed);
-            if gone.try_for_each(&mut tell).is_break() || had_call && calls.is_empty() {
+            if gone.try_for_each(&mut tell).is_break() || had_call && !has_call {
                 return Ok(());
             }
             drop(gone);
-            had_call = !calls.is_empty();
+            had_call = has_call;
             let (send, mut lists) = mpsc::channel(1);
             let follow = |it| self.follow(&peers, it, &send);
             let mut followers: FuturesUnordered<_> = sources.iter().map(follow).collect();
             let mut next_calls = std::pin::pin!(self.next_calls(sessions::company(&calls)));
+            let mut next_visits = std::pin::pin!(self.next_visits(&visits));
             calls = loop {
                 let (source, list) = tokio::select! {
                     calls = &mut next_calls => break calls?,
+                    () = &mut next_visits => break calls,
                     Some(never) = followers.next() => match never {},
                     Some(list) = lists.recv() => list,
                 };
@@ -176,9 +209,34 @@ impl Finder {
         }
     }
 
+    async fn calls(&self) -> Result<Vec<SessionView>, Error> {
+        match &self.own {
+            Some(own) => Ok(own.get(sessions::SESSIONS).await?),
+            None => Ok(Vec::new()),
+        }
+    }
+
+    fn visits(&self) -> Vec<Source> {
+        let visits = Visit::all(&self.home, self.key.id()).into_iter();
+        Vec::from_iter(visits.map(|it| Source {
+            domain: it.domain,
+            key: it.domain_key,
+            directory: Place::Gateway(it.gateway),
+        }))
+    }
+
+    async fn next_visits(&self, seen: &[Source]) {
+        while self.visits() == seen {
+            sleep(PAUSE).await;
+        }
+    }
+
     async fn next_calls(&self, seen: String) -> Result<Vec<SessionView>, Error> {
+        let Some(own) = &self.own else {
+            return std::future::pending().await;
+        };
         loop {
-            let calls: Vec<SessionView> = self.own.post(sessions::CHANGES, &seen).await?;
+            let calls: Vec<SessionView> = own.post(sessions::CHANGES, &seen).await?;
             if sessions::company(&calls) != seen {
                 return Ok(calls);
             }
@@ -209,7 +267,7 @@ impl Finder {
         &self,
         ask: impl AsyncFn(&Client, &Source) -> Result<T, Error>,
     ) -> Result<Vec<(Source, Result<T, Error>)>, Error> {
-        let sources = sources(&self.own.get::<Vec<_>>(sessions::SESSIONS).await?);
+        let sources = sources(&self.calls().await?, &self.visits());
         if sources.is_empty() {
             return Ok(Vec::new());
         }
@@ -221,7 +279,11 @@ impl Finder {
     async fn list(&self, peers: &Client, of: &Source, seen: Option<String>) -> Result<List, Error> {
         let challenge = hex::encode(rand::random::<[u8; 16]>());
         let question = Question { challenge, seen };
-        let signed: SignedList = self.ask(peers, of, directory::LISTS, &question).await?;
+        let url = match &of.directory {
+            Place::Gateway(url) => url.clone() + admission::LISTS,
+            Place::Announced(at) => at.url() + directory::LISTS,
+        };
+        let signed: SignedList = self.ask(peers, of, url, &question).await?;
         let list = signed.verify((self.key.id(), &question), of.key, Timestamp::now());
         list.map_err(|why| of.error(format!("its list is not believed: {why}")))
     }
@@ -230,10 +292,10 @@ impl Finder {
         &self,
         peers: &Client,
         source: &Source,
-        path: &str,
+        url: String,
         body: &impl Serialize,
     ) -> Result<T, Error> {
-        let request = peers.post(&(source.directory.url() + path), body);
+        let request = peers.post(&url, body);
         let request = sign_request(request, &self.key, Timestamp::now());
         let answer = peers.json(request.map_err(|it| source.error(it))?).await;
         // The guard names the manager's setting, and here it is the user's that counts.
@@ -256,16 +318,16 @@ impl Source {
     }
 }
 
-fn sources(calls: &[SessionView]) -> Vec<Source> {
+fn sources(calls: &[SessionView], visits: &[Source]) -> Vec<Source> {
     let participants = calls.iter().flat_map(|it| &it.participants);
     let sources = participants.filter_map(|it| {
         Some(Source {
             domain: it.address.domain()?.to_owned(),
             key: it.domain_key?,
-            directory: it.directory.clone().or_else(|| it.manager.clone())?,
+            directory: Place::Announced(it.directory.clone().or_else(|| it.manager.clone())?),
         })
     });
-    let mut sources: Vec<Source> = sources.collect();
+    let mut sources: Vec<Source> = sources.chain(visits.iter().cloned()).collect();
     sources.sort();
     // Managers that share a wallet give the same list.
     sources.dedup_by(|a, b| (&a.domain, a.key) == (&b.domain, b.key));

@@ -7,6 +7,7 @@ pub mod client;
 pub mod message;
 mod routes;
 mod slp;
+pub mod visits;
 
 use std::{io, net::SocketAddr, sync::Arc};
 

@@ -14,7 +14,7 @@ use serde::de::DeserializeOwned;
 
 use crate::{
     api::{
-        directory::{self, List, Question, Registration, Registry, SignedList, SlpScope},
+        directory::{self, Registration, Registry, SignedList, SlpScope},
         portal::Refused,
         signature::Signer,
     },
@@ -42,19 +42,9 @@ pub(super) fn router(registry: Arc<dyn Registry>, slp: Option<Endpoint>) -> Rout
         .with_state(Arc::new(Agent { registry, slp }))
 }
 
-/// A stranger, like one who has left, gets an empty list at once: she has no subscription.
 async fn list(agent: Shared, parts: Parts, body: Bytes) -> Answer<SignedList> {
-    let registry = &agent.registry;
     let signer = agent.signer(&parts, &body)?;
-    let (key, question): (_, Question) = (signer.key, json(&body)?);
-    let list = match registry.admit(signer).await? {
-        true => registry.list(key, question.seen.clone()).await?,
-        false => List {
-            gateway: registry.gateway(),
-            services: Vec::new(),
-        },
-    };
-    registry.sign(key, &question, &list).map(Json)
+    agent.registry.list(signer, json(&body)?).await.map(Json)
 }
 
 async fn scope(agent: Shared, parts: Parts, body: Bytes) -> Answer<SlpScope> {

@@ -35,8 +35,17 @@ impl Cookie {
 
     /// The cookie by which a browser shows that it began a sign-in itself.
     pub fn state(&self) -> Self {
+        self.beside("state")
+    }
+
+    /// The cookie of a browser that waits to be admitted by its code.
+    pub fn join(&self) -> Self {
+        self.beside("join")
+    }
+
+    fn beside(&self, purpose: &str) -> Self {
         Self {
-            name: format!("{}-state", self.name),
+            name: format!("{}-{purpose}", self.name),
             secure: self.secure,
         }
     }

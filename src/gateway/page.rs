@@ -12,13 +12,12 @@ use maud::{DOCTYPE, Markup, PreEscaped, html};
 use sha2::{Digest, Sha256};
 
 use super::refusal::Refusal;
-use crate::api::{
-    portal::{Refused, Welcome},
-    sessions::Invitation,
-};
+use crate::api::portal::{Refused, Welcome};
 
 /// The page of the call. On a resource's own host, it leads to the gateway's.
 pub(super) const HOME: &str = "/.scaca/";
+/// Where a visitor gets a code. The gateway's bare address leads here.
+pub(super) const JOIN: &str = "/.scaca/join";
 const OWN_FORMS: &str = "form-action 'self'; ";
 const STYLE: &str = include_str!("page.css");
 pub(super) const SCRIPT: &str = include_str!("page.js");
@@ -67,7 +66,7 @@ pub(super) fn go_to(path: &str) -> Response {
     ([(CACHE_CONTROL, "no-store")], Redirect::to(path)).into_response()
 }
 
-fn notice(title: &str, content: Markup) -> Response {
+pub(super) fn notice(title: &str, content: Markup) -> Response {
     frame(
         title,
         html! { main.notice { section { h1 { (title) } (content) } } },
@@ -92,15 +91,6 @@ pub(super) fn welcome(welcome: &Welcome) -> Response {
     // Its button may lead on to a resource's host, and `form-action` holds for redirects too.
     let policy = [(CONTENT_SECURITY_POLICY, POLICY.replace(OWN_FORMS, ""))];
     (policy, notice(title, content)).into_response()
-}
-
-pub(super) fn invitation(invitation: &Invitation) -> Response {
-    let content = html! {
-        p { "Give this link to " b { (invitation.guest) } " and to no one else. The first browser to confirm it becomes your guest, until the call ends." }
-        p { code.link { (invitation.link) } }
-        a.button href=(HOME) { "Back to the call" }
-    };
-    notice("Your guest's link", content)
 }
 
 /// A folder, from each name and its link. `uploads` is its own link, if files can be sent there.
@@ -143,7 +133,7 @@ impl From<Refusal> for Trouble {
             Refusal::Ended(cause) => ("This is no longer shared with you", sentence(&cause)),
             _ if refusal.is_signed_out() => (
                 "You are not signed in",
-                "Ask your host for a link. If you use scaca yourself, “scaca request --browser” prints one.".into(),
+                "Ask your host for a link, or get a code to read out. If you use scaca yourself, “scaca request --browser” prints one.".into(),
             ),
             Refusal::NotFound => ("Nothing is here", sentence(&refusal)),
             _ => ("That did not work", sentence(&refusal)),
@@ -177,7 +167,8 @@ impl IntoResponse for Trouble {
         let is_signed_out = self.status == StatusCode::UNAUTHORIZED;
         let content = html! {
             p { (self.text) }
-            @if !is_signed_out { a.button href=(HOME) { "See what is shared" } }
+            @if is_signed_out { a.button href=(JOIN) { "Get a code" } }
+            @else { a.button href=(HOME) { "See what is shared" } }
         };
         let mut response = (self.status, notice(self.title, content)).into_response();
         if is_signed_out {

@@ -63,7 +63,13 @@ pub(super) async fn answer(
     {
         return page::go_to(&path);
     }
+    let is_at_the_door = request.method == Method::GET
+        && request.uri.path() == "/"
+        && site.origin.host.is_none()
+        && guard.portal.is_some()
+        && (refusal.is_signed_out() || matches!(refusal, Refusal::Denied));
     match page::is_wanted(&request.headers) {
+        true if is_at_the_door => page::go_to(page::JOIN),
         true => Trouble::from(refusal).into_response(),
         false => refusal.into_response(),
     }

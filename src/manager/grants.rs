@@ -24,10 +24,7 @@ use super::{
     domain::{Basis, Domain},
     error::Refusal,
 };
-use crate::api::{
-    decision::{Access, Cause, Decision, DecisionPoint, Permit, Unavailable, Usage},
-    portal::HOLD,
-};
+use crate::api::decision::{Access, Cause, Decision, DecisionPoint, Permit, Unavailable, Usage};
 
 /// However fast its grounds change, a transfer is judged no more often than the first, and a page
 /// than the second. The third is the life of an answer that is good for no time at all.
@@ -73,13 +70,14 @@ impl Grants {
         }
     }
 
-    /// A live page: looks until there is news, or [`HOLD`] has passed.
+    /// A live page: looks until there is news, or `longest` has passed.
     pub async fn hold<T, F: Future<Output = Result<T, Refusal>>>(
         &self,
+        longest: Duration,
         look: impl Fn(Arc<Basis>) -> F,
         is_news: impl Fn(&T) -> bool,
     ) -> Result<T, Refusal> {
-        let (_open, end) = (Registered::new(&self.open), Instant::now() + HOLD);
+        let (_open, end) = (Registered::new(&self.open), Instant::now() + longest);
         loop {
             let basis = Arc::new(self.domain.topics.listen());
             self.judged.fetch_add(1, Relaxed);

@@ -39,11 +39,12 @@ use self::{
     domain::{Domain, Surroundings},
     federated::{context::Context, home_wallet::HomeWallet},
     http::{auth::Auth, authzen::AuthZen, ops::Ops, sources::Reporting, users::Users},
+    intake::{Cards, Identifier, Meetings},
     offers::Offering,
     services::Services,
     sessions::Source,
     sharing::Sharing,
-    sign_in::SignIn,
+    sign_in::{Codes, SignIn},
     upkeep::Upkeep,
 };
 pub use self::{
@@ -65,6 +66,7 @@ use crate::{
 pub struct Manager {
     listener: Listener,
     auth: Arc<Auth>,
+    identifier: Arc<Identifier>,
     sharing: Arc<Sharing>,
     upkeep: Upkeep,
     routes: Router,
@@ -90,6 +92,7 @@ impl Manager {
             authorizer,
             grants,
         } = upkeep.clone();
+        let identifier = sip.identifier.clone();
         let (auth, stopped) = (Arc::new(Auth::new(&domain)?), Stop::new());
         let reporting = Arc::new(Reporting {
             sources: Source::all(&domain)?,
@@ -128,6 +131,7 @@ impl Manager {
             subscribers: stopped.drop_guard(),
             listener,
             auth,
+            identifier,
             sharing,
             upkeep,
         })
@@ -166,7 +170,18 @@ impl Manager {
         } = &*self.sharing;
         domain.resources.share_with(gateway.clone());
         let services = Arc::new(Services::new(domain, authorizer, gateway, services)?);
+        let cards = Arc::new(Cards {
+            domain: domain.clone(),
+            identifier: self.identifier.clone(),
+        });
         let hosting = Arc::new(Hosting {
+            codes: Codes::new(domain, sessions, &cards),
+            meetings: Meetings {
+                domain: domain.clone(),
+                sessions: sessions.clone(),
+                identifier: self.identifier.clone(),
+                cards,
+            },
             offering: Offering {
                 domain: domain.clone(),
                 authorizer: authorizer.clone(),

@@ -44,11 +44,15 @@ pub fn listen(read_lines: bool) -> Result<mpsc::Receiver<Input>, Error> {
     Ok(inputs)
 }
 
-fn read(sender: &mpsc::Sender<Input>) -> Option<()> {
-    // A job in the background that reads its terminal is stopped.
+/// A job in the background that reads its terminal is stopped.
+pub fn await_foreground() {
     while io::stdin().is_terminal() && is_in_background() == Some(true) {
         thread::sleep(FOREGROUND_POLL);
     }
+}
+
+fn read(sender: &mpsc::Sender<Input>) -> Option<()> {
+    await_foreground();
     loop {
         let mut bytes = Vec::new();
         let mut limited = io::stdin().lock().take(MAX_LINE);

@@ -9,6 +9,7 @@ mod status;
 
 use std::{ffi::OsString, io, net::SocketAddr, path::PathBuf, time::Duration};
 
+pub use console::await_foreground;
 pub use order::Callee;
 pub use runner::run;
 pub use status::{Kind, Status};

@@ -57,6 +57,8 @@ pub enum Doubt {
     },
     #[error("another key was announced in mid-call")]
     KeyChangedInCall,
+    #[error("the card was not signed for the key that shows it")]
+    OtherBearer,
 }
 
 impl Claim {
@@ -92,12 +94,17 @@ impl Claim {
         &self.announcement.manager
     }
 
+    /// Where a manager serves a user's credential.
+    pub fn credential_at(manager: &Endpoint, user: &Address) -> String {
+        let user = utf8_percent_encode(user.as_str(), NON_ALPHANUMERIC);
+        format!("{}{}{user}", manager.url(), Self::PATH)
+    }
+
     /// Where to fetch the credential. It is always at the announced manager, and never a file.
     pub fn credential_url(&self) -> Result<String, Doubt> {
         let manager = self.announcement.manager.url();
         let Some(given) = &self.announcement.credential else {
-            let address = utf8_percent_encode(self.address.as_str(), NON_ALPHANUMERIC);
-            return Ok(format!("{manager}{}{address}", Self::PATH));
+            return Ok(Self::credential_at(self.manager(), &self.address));
         };
         match (url::Url::parse(given), url::Url::parse(&manager)) {
             (Ok(given), Ok(manager))

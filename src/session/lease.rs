@@ -11,6 +11,35 @@ use super::{Instance, RoomId};
 #[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct LeaseName(Arc<str>);
 
+/// What holds a room open, where a user is its source.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Opener {
+    /// `scaca meet`.
+    Terminal,
+    Page,
+    /// `scaca join`, to share in return with the host who has admitted her.
+    Visit,
+}
+
+impl Opener {
+    /// What the ids of its rooms begin with.
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::Terminal | Self::Page => "meeting",
+            Self::Visit => "visit",
+        }
+    }
+
+    /// No `[[source]]` can have a name with a colon.
+    fn source(self) -> &'static str {
+        match self {
+            Self::Terminal => "scaca:meet",
+            Self::Page => "scaca:page",
+            Self::Visit => "scaca:join",
+        }
+    }
+}
+
 /// A source's name holds neither of these.
 const INSTANCE: char = '/';
 const ROOM: char = '#';
@@ -26,6 +55,15 @@ impl LeaseName {
 
     pub fn of_room(source: &str, room: &RoomId) -> Self {
         Self(format!("{source}{ROOM}{room}").into())
+    }
+
+    pub fn of_meeting(opener: Opener, room: &RoomId) -> Self {
+        Self::of_room(opener.source(), room)
+    }
+
+    pub fn opener(&self) -> Option<Opener> {
+        let all = [Opener::Terminal, Opener::Page, Opener::Visit];
+        all.into_iter().find(|it| it.source() == self.source())
     }
 
     /// What the names of a source's instances begin with.

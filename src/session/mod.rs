@@ -4,6 +4,8 @@
 //! users offer. Every change edits that record, and [`Session::settle`] then signs and revokes
 //! whatever makes the wallet agree with it. Whether it is live is a matter of its rooms' [`Lease`]s.
 
+mod card;
+mod code;
 mod credential;
 mod id;
 mod lease;
@@ -15,19 +17,23 @@ mod settle;
 mod sharer;
 #[cfg(test)]
 mod tests;
+mod visitor;
 
 use std::collections::BTreeMap;
 
+pub use card::{Card, Holder};
+pub use code::Code;
 pub use credential::{Claim, Doubt};
 pub use id::{Instance, MemberId, RoomId, SessionId};
 use jiff::Timestamp;
-pub use lease::{Lease, LeaseName, Roster, Suspension};
+pub use lease::{Lease, LeaseName, Opener, Roster, Suspension};
 pub use participant::{Admitted, Identity, Participant, Vouched};
 pub use pattern::Pattern;
 pub use room::{Conference, Member, Relayed, Room, RoomKey};
 use serde::{Deserialize, Serialize};
 pub use settle::{Departure, Keys, SettleError, Settlement};
 pub use sharer::{By, Choices, Offer, Scope, Sharer};
+pub use visitor::NoSeat;
 
 use crate::model::{Address, Entity, EntityId, Role};
 
@@ -54,6 +60,13 @@ pub struct Session {
     role_made: bool,
     /// Whose `Activity` the wallet holds as this call.
     active: Vec<EntityId>,
+    /// How many members a meeting has had, beside its host.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    seats_made: u32,
+}
+
+fn is_zero(count: &u32) -> bool {
+    *count == 0
 }
 
 impl Session {
@@ -71,6 +84,7 @@ impl Session {
             issued: Vec::new(),
             role_made: false,
             active: Vec::new(),
+            seats_made: 0,
         }
     }
 
@@ -271,23 +285,6 @@ impl Session {
         (members.map(|it| &mut it.participant)).chain(relayed.flat_map(|it| &mut it.participant))
     }
 
-    /// Gives `key` to the participant at `guest` who has announced none, on the word of `host`.
-    pub fn admit_guest(&mut self, host: &Address, guest: &Address, key: &Entity) {
-        // A guest in the host's own room is changed only there, so that no one in another room of
-        // the conference takes her for identified.
-        let is_with_host = self.rooms_of(host).any(|it| it.has(guest));
-        let members: usize = self.rooms.iter().map(|it| it.members.len()).sum();
-        for (index, it) in self.participants_mut().enumerate() {
-            if (index < members) == is_with_host && it.address == *guest && it.has_no_key() {
-                it.identity = Identity::Guest(key.clone());
-            }
-        }
-        let colleagues = self.sharers.iter().map(|it| it.address.clone());
-        for colleague in Vec::from_iter(colleagues.filter(|it| it != host)) {
-            self.withhold_from_guests(&colleague, |it| it == key);
-        }
-    }
-
     /// Takes back what `user` shares within `scope`.
     pub fn unshare(&mut self, user: &Address, scope: Scope, by: By) {
         if let Some(sharer) = self.sharer_mut(user) {
@@ -359,17 +356,7 @@ impl Session {
                 sharer.resume(self.departed.swap_remove(index));
             }
             self.sharers.push(sharer);
-            self.withhold_from_guests(&user, |_| true);
-        }
-    }
-
-    /// One user's invitation is not her colleague's word that this is the person at that address.
-    fn withhold_from_guests(&mut self, user: &Address, is_meant: impl Fn(&Entity) -> bool) {
-        let mut guests = self.others(user);
-        guests.retain(|it| matches!(&it.identity, Identity::Guest(key) if is_meant(key)));
-        for guest in Vec::from_iter(guests.iter().map(|it| it.address.clone())) {
-            let with = Some(guest);
-            self.unshare(user, Scope { role: None, with }, By::User);
+            self.withhold_from_visitors(&user, |_| true);
         }
     }
 

@@ -90,6 +90,25 @@ impl Participant {
         matches!(self.identity, Identity::Unannounced | Identity::Guest(_))
     }
 
+    /// Whether a user has let her in, by a code or a link.
+    pub fn is_visitor(&self) -> bool {
+        self.admitted.is_some() || matches!(self.identity, Identity::Guest(_))
+    }
+
+    pub fn is_visitor_with(&self, key: EntityId) -> bool {
+        self.is_visitor() && self.key().is_some_and(|it| it.id == key)
+    }
+
+    /// Whether it is for a user to say who this is.
+    pub fn is_seat(&self) -> bool {
+        self.is_visitor() || self.identity == Identity::Unannounced
+    }
+
+    /// Her key, even while she waits as a first contact.
+    pub fn key(&self) -> Option<&Entity> {
+        self.recipient().or(self.vouched().map(|it| &it.key))
+    }
+
     /// She has announced `key` in mid-call. If that is another key, neither keeps the rights.
     pub fn reannounce(&mut self, key: EntityId) {
         if self.vouched().is_some_and(|it| it.key.id != key) {

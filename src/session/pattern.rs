@@ -21,10 +21,15 @@ enum Domain {
 }
 
 impl Pattern {
+    pub const ANYONE: Self = Self {
+        user: None,
+        domain: Domain::Any,
+    };
+
     /// Someone whose address is unknown matches `*` alone.
     pub fn matches(&self, address: &Address) -> bool {
         if address.is_unknown() {
-            return self.user.is_none() && self.domain == Domain::Any;
+            return *self == Self::ANYONE;
         }
         (self.user.is_none() || self.user.as_deref() == address.user())
             && self.reaches(address.domain().unwrap_or_default())

@@ -172,6 +172,28 @@ impl Sharer {
         self.extras.retain(|(_, address)| present.contains(address));
     }
 
+    pub(super) fn drop_extras_of(&mut self, address: &Address) {
+        self.extras.retain(|it| it.1 != *address);
+    }
+
+    /// A participant goes by another address from now on. What was taken back from her stays so.
+    pub(super) fn follow(&mut self, old: &Address, new: &Address) {
+        for switches in [&mut self.switches, &mut self.locks] {
+            let mut roles = Vec::new();
+            for (Scope { role, with }, on) in &*switches {
+                if *on && with.as_ref().is_none_or(|it| it == old) {
+                    roles.retain(|it| role.is_some() && it != role);
+                } else if !on && with.as_ref() == Some(old) && old != new {
+                    roles.push(role.clone());
+                }
+            }
+            for role in roles {
+                let with = Some(new.clone());
+                switch(switches, Scope { role, with }, false);
+            }
+        }
+    }
+
     /// What she has chosen about one participant, unless it is nothing.
     pub(super) fn choices_about(&self, peer: &Address) -> Option<Choices> {
         let extras = self.extras.iter().filter(|(_, to)| to == peer);

@@ -3,12 +3,23 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 /// The kinds of address that are closed to peers until the configuration opens them.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Range {
     Loopback,
     Private,
     LinkLocal,
+}
+
+impl Range {
+    pub const ALL: [Self; 3] = [Self::Loopback, Self::Private, Self::LinkLocal];
+}
+
+pub fn range_of(address: IpAddr) -> Option<Range> {
+    match kind(address) {
+        Kind::Closed(range) => Some(range),
+        Kind::Public | Kind::NoHost => None,
+    }
 }
 
 /// Whether a fetch that a peer asked for may go to `address`.

@@ -305,7 +305,7 @@ impl Drop for Slot {
 }
 
 /// One IPv6 host commonly holds a whole /64.
-fn source(address: IpAddr) -> IpAddr {
+pub(crate) fn source(address: IpAddr) -> IpAddr {
     match address {
         IpAddr::V6(v6) => Ipv6Addr::from_bits(v6.to_bits() >> 64 << 64).into(),
         IpAddr::V4(_) => address,

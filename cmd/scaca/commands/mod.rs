@@ -2,6 +2,7 @@
 
 use crate::{outcome::Result, shell::Shell};
 
+mod admit;
 mod audit;
 mod call;
 mod completions;
@@ -10,11 +11,14 @@ mod context;
 mod delegate;
 mod directory;
 mod init;
+mod join;
 mod keygen;
 mod man;
 mod manager;
+mod meet;
 mod peer;
 mod policy;
+mod presence;
 mod prove;
 mod proxy;
 mod request;
@@ -36,6 +40,8 @@ pub enum Command {
     Manager(manager::Args),
     Proxy(proxy::Args),
     Call(call::Args),
+    Meet(meet::Args),
+    Join(join::Args),
     Request(request::Args),
     Connect(connect::Args),
     Ssh(ssh::Args),
@@ -65,6 +71,8 @@ impl Command {
             Self::Manager(args) => args.run(shell),
             Self::Proxy(args) => args.run(shell),
             Self::Call(args) => args.run(shell),
+            Self::Meet(args) => args.run(shell),
+            Self::Join(args) => args.run(shell),
             Self::Request(args) => args.run(shell),
             Self::Connect(args) => args.run(shell),
             Self::Ssh(args) => args.run(shell),

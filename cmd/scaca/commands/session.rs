@@ -1,6 +1,10 @@
 //! `scaca session`.
 
+use std::io::{self, IsTerminal};
+
 use scaca::{
+    api::admission::Admit,
+    api::own::OwnManager,
     api::sessions::{
         Action, Change, INVITATIONS, Invitation, Invite, ParticipantView, SESSIONS, SessionView,
         Standing,
@@ -10,6 +14,7 @@ use scaca::{
     model::Address,
 };
 
+use super::admit::{self, Terminal};
 use crate::{
     outcome::{Error, Exit, Result},
     own_manager,
@@ -27,6 +32,8 @@ Examples:
   scaca session share
   scaca session share CompanyA.lab --with bob@b.example
   scaca session accept
+  scaca session admit 123-456-751
+  scaca session admit 123 456 751 CompanyA.lab --with caller-7
   scaca session end
   scaca session invite CompanyA.lab --with dave --send")]
 pub struct Args {
@@ -52,10 +59,38 @@ enum Command {
         #[command(flatten)]
         which: Which,
     },
+    /// Let in the visitor who has read you this code
+    ///
+    /// The visitor gets it by opening your gateway's address, or from `scaca join`, and is then that
+    /// unknown member of your call, or a new member of your meeting. On a terminal it first shows who
+    /// it is, and asks; exit 1 if you say no. Admitting a first contact pins its domain's key.
+    Admit(Visitor),
     /// Make a one-time link by which a participant who has no key joins with a browser
+    ///
+    /// In a meeting it is for a new member, unless --with names one.
     Invite(Guest),
     /// End a session's rights for good. The call goes on
     End(Which),
+}
+
+#[derive(clap::Args)]
+struct Visitor {
+    /// Nine digits, with or without spaces or dashes
+    code: String,
+    /// Roles to give beyond what your share rule gives
+    #[arg(value_name = "ROLE")]
+    roles: Vec<String>,
+    /// The member, by address, its user part or caller ID [default: the one who is unknown]
+    #[arg(long, value_name = "MEMBER")]
+    with: Option<String>,
+    /// Admit without asking
+    #[arg(short, long)]
+    yes: bool,
+    /// Only show who it is, and what that visitor would get
+    #[arg(long, conflicts_with = "yes")]
+    dry_run: bool,
+    #[command(flatten)]
+    which: Which,
 }
 
 #[derive(clap::Args)]
@@ -100,6 +135,7 @@ impl Args {
         let manager = own_manager::of(&home)?;
         let change = match self.command {
             Command::List => None,
+            Command::Admit(visitor) => return visitor.admit(&manager, shell),
             Command::Invite(guest) => return guest.invite(&home, shell),
             Command::Share(it) => Some(it.which.change(Action::Share, it.role, it.with)),
             Command::Unshare(it) => Some(it.which.change(Action::Unshare, it.role, it.with)),
@@ -123,6 +159,23 @@ impl Args {
             false => shell.print(&sessions, sessions.iter().flat_map(describe))?,
         }
         Ok(Exit::Yes)
+    }
+}
+
+impl Visitor {
+    fn admit(self, manager: &OwnManager, shell: &Shell) -> Result {
+        let (code, roles) = admit::code_and_roles([vec![self.code], self.roles].concat())?;
+        let admit = Admit {
+            code,
+            roles,
+            call: self.which.call,
+            user: self.which.user,
+            with: self.with,
+            preview: self.dry_run,
+        };
+        let asks = !self.yes && !self.dry_run && io::stdin().is_terminal();
+        let mut terminal = asks.then(Terminal::new);
+        shell::block_on(admit::carry_out(manager, admit, terminal.as_mut(), shell))
     }
 }
 
@@ -174,7 +227,9 @@ impl Which {
 }
 
 fn describe(session: &SessionView) -> Vec<String> {
-    let kind = if session.conference {
+    let kind = if session.meeting {
+        "a meeting"
+    } else if session.conference {
         "a conference"
     } else {
         "a call"
@@ -233,6 +288,9 @@ fn standing(participant: &ParticipantView) -> String {
     let standing = match participant.standing {
         Standing::Verified => format!("verified as {name}"),
         Standing::Guest => format!("a guest, as {name}"),
+        Standing::Unannounced if participant.address.is_unknown() => {
+            "unknown; `scaca session admit CODE` says who it is".into()
+        }
         Standing::Unannounced => "announced no key".into(),
         Standing::FirstContact => format!(
             "first contact with the domain key #{}; `scaca session accept` says yes",

@@ -10,7 +10,7 @@ use crate::{
         portal::Overview,
         sessions::{ParticipantView, SessionView, Standing},
     },
-    gateway::page::{SCRIPT, frame},
+    gateway::page::{HOME, JOIN, SCRIPT, frame},
     slp::Value,
 };
 
@@ -22,12 +22,15 @@ pub(super) fn version(overview: &Overview) -> String {
     digest(&content(overview, "").into_string())
 }
 
-/// `token` goes in each form.
-pub(super) fn page(overview: &Overview, token: &str) -> Response {
+/// `token` goes in each form. The `answer` to a button stands above the rest.
+pub(super) fn page(overview: &Overview, token: &str, answer: Option<Markup>) -> Response {
+    // Without its script the page reloads itself, and a link or a question would be lost.
+    let reloads = answer.is_none();
     let page = html! {
-        main data-version=(version(overview)) aria-live="polite" { (content(overview, token)) }
+        @if let Some(answer) = answer { aside { section { (answer) } } }
+        main data-version=(version(overview)) data-page=(HOME) aria-live="polite" { (content(overview, token)) }
         script { (PreEscaped(SCRIPT)) }
-        noscript { meta http-equiv="refresh" content="15"; }
+        @if reloads { noscript { meta http-equiv="refresh" content="15"; } }
     };
     frame(&format!("Your call · {}", overview.domain), page)
 }
@@ -53,16 +56,21 @@ fn content(overview: &Overview, token: &str) -> Markup {
                 @if overview.hosted.is_some() {
                     h1 { "You are not on a call" }
                     p.quiet { "When one starts, this page shows who is on it and what you share." }
+                    div.more {
+                        (forms(None).button("meet", &[], "Start a meeting"))
+                        a.button href={ (JOIN) "?visit" } { "Join someone else's" }
+                    }
                 } @else {
                     h1 { "The call has ended" }
                     p.quiet { "What it shared is closed again." }
+                    a.button href=(JOIN) { "Get a code for another call" }
                 }
             }
         }
         @if !overview.services.is_empty() {
             section {
                 h2 { @if overview.hosted.is_some() { "Open to you" } @else { "Shared with you" } }
-                ul { @for entry in &overview.services { (service(entry)) } }
+                ul { @for entry in &overview.services { (service(entry, hosted.iter().any(|it| it.meeting))) } }
             }
         } @else if !overview.visits.is_empty() {
             section {
@@ -84,14 +92,15 @@ fn heading(started: Timestamp, is_suspended: bool, title: &str) -> Markup {
     }
 }
 
-fn service(entry: &Entry) -> Markup {
-    let name = entry.name.plain();
+/// `aside` opens it in another tab, for a host whose page holds a meeting open.
+fn service(entry: &Entry, aside: bool) -> Markup {
+    let (name, target) = (entry.name.plain(), aside.then_some("_blank"));
     html! {
         li {
             div {
                 @match (entry.url.command(), entry.url.web()) {
                     (Some(command), _) => { b { (name) } small { code { "scaca " (command) " " (entry.name) } } },
-                    (None, Some(url)) => { a href=(url) { (name) } small { (entry.url) } },
+                    (None, Some(url)) => { a href=(url) target=[target] { (name) } small { (entry.url) } },
                     (None, None) => { b { (name) } small { (entry.url) } },
                 }
             }
@@ -109,7 +118,9 @@ fn service(entry: &Entry) -> Markup {
 }
 
 fn hosting(session: &SessionView, forms: &Forms<'_>) -> Markup {
-    let title = if session.conference {
+    let title = if session.meeting {
+        "You are holding a meeting"
+    } else if session.conference {
         "You are in a conference"
     } else {
         "You are on a call"
@@ -119,7 +130,21 @@ fn hosting(session: &SessionView, forms: &Forms<'_>) -> Markup {
     html! {
         section {
             (heading(session.started, session.suspended.is_some(), title))
-            ul { @for it in &session.participants { (participant(it, forms)) } }
+            @if session.meeting {
+                p.quiet {
+                    "It follows your presence, and not the meeting service: it lasts while the page or the terminal that started it is open. "
+                    "Visitors open this gateway's address, and read you a code."
+                    noscript { " A page needs JavaScript to hold it open." }
+                }
+            }
+            ul { @for it in &session.participants { (participant(it, session.meeting, forms)) } }
+            @if session.meeting {
+                (forms.code(None))
+                div.more {
+                    (forms.button("invite", &[], "Invite by link"))
+                    (forms.button("end", &[], "End the meeting"))
+                }
+            }
             h2 { "What you share" }
             @if let Some(why) = &session.refused {
                 p.quiet { "Nothing can be shared: " (why) }
@@ -162,7 +187,7 @@ fn hosting(session: &SessionView, forms: &Forms<'_>) -> Markup {
     }
 }
 
-fn participant(who: &ParticipantView, forms: &Forms<'_>) -> Markup {
+fn participant(who: &ParticipantView, is_meeting: bool, forms: &Forms<'_>) -> Markup {
     let with = [("with", who.address.as_str())];
     let fingerprint = who.domain_key.map(|it| it.fingerprint());
     let (standing, button) = match who.standing {
@@ -189,20 +214,44 @@ fn participant(who: &ParticipantView, forms: &Forms<'_>) -> Markup {
     };
     html! {
         li {
-            div { b { (who.address) } small { (standing) } }
+            div {
+                b { (who.address) }
+                small { (standing) }
+                @if let Some(claimed) = &who.caller_id { small { "Caller ID " q { bdi { (claimed) } } " (unverified)" } }
+            }
             @if let Some((action, label)) = button { (forms.button(action, &with, label)) }
+            @if who.standing == Standing::Unannounced || who.admitted_by.is_some() && !is_meeting {
+                (forms.code(Some(who)))
+            }
         }
     }
 }
 
-struct Forms<'a> {
-    token: &'a str,
-    call: Option<&'a String>,
+pub(super) struct Forms<'a> {
+    pub token: &'a str,
+    pub call: Option<&'a String>,
 }
 
 impl Forms<'_> {
-    fn button(&self, action: &str, fields: &[(&str, &str)], label: &str) -> Markup {
-        let gives = ["share", "accept", "invite"].contains(&action);
+    /// Takes the code of a visitor who is this member, or a new one.
+    fn code(&self, member: Option<&ParticipantView>) -> Markup {
+        let with = Vec::from_iter(member.map(|it| ("with", it.address.as_str())));
+        let label = match member.is_some_and(|it| it.key.is_some()) {
+            true => "A new code from this line",
+            false => "The visitor's code",
+        };
+        html! {
+            form.more method="post" action=(CHANGE) {
+                (self.hidden("ask", &with))
+                input id=(digest(&(self.call, &with))) name="code" required inputmode="numeric"
+                    autocomplete="off" maxlength="32" placeholder=(label) aria-label=(label);
+                button { "Check the code" }
+            }
+        }
+    }
+
+    pub fn button(&self, action: &str, fields: &[(&str, &str)], label: &str) -> Markup {
+        let gives = ["share", "accept", "invite", "admit", "meet"].contains(&action);
         html! {
             form method="post" action=(CHANGE) {
                 (self.hidden(action, fields))

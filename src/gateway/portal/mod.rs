@@ -1,15 +1,17 @@
-//! The gateway's own pages, under `/.scaca/`: signing in, the page of the call, and a host's buttons.
+//! The gateway's own pages, under `/.scaca/`: signing in, codes, the page of the call, and a host's buttons.
 
 mod call;
 mod handover;
+mod host;
+mod join;
 mod pages;
 
 use std::sync::Arc;
 
 use axum::{
-    Form, Json, Router,
+    Json, Router,
     body::Bytes,
-    extract::{DefaultBodyLimit, Path, Query, Request, State, rejection::FormRejection},
+    extract::{DefaultBodyLimit, Path, Query, Request, State},
     middleware::{Next, from_fn_with_state},
     response::{IntoResponse, Redirect, Response},
     routing::{get, post},
@@ -21,12 +23,11 @@ use http::{
 };
 use jiff::Timestamp;
 use serde::Deserialize;
-use subtle::ConstantTimeEq;
 
 pub(super) use self::handover::sign_in_for;
 use self::{
     call::CHANGE,
-    pages::{Pages, on_this_gateway},
+    pages::{Pages, form_token, on_this_gateway},
 };
 use super::{
     guard::Guard,
@@ -35,8 +36,7 @@ use super::{
     refusal::Refusal,
 };
 use crate::api::{
-    portal::{self, Destination, Overview, Portal, Presented, Refused, Secret},
-    sessions::{Action, Change, Invite},
+    portal::{self, Destination, Overview, Portal, Refused, Secret},
     signature::Message,
 };
 
@@ -54,7 +54,8 @@ pub(super) fn router(guard: Arc<Guard>, portal: Arc<dyn Portal>) -> Router {
         .route("/.scaca", get(async || Redirect::to(HOME)))
         .route(HOME, get(home))
         .route(&enter, get(preview).post(confirm))
-        .route(CHANGE, post(change))
+        .route(CHANGE, post(host::press))
+        .merge(join::routes())
         .merge(handover::on_gateway())
         .route_layer(from_fn_with_state(pages.clone(), only_at_the_gateway))
         .route(portal::LINKS, post(link))
@@ -157,76 +158,5 @@ async fn home(site: Shared, Query(shown): Query<Shown>, parts: Parts) -> Page {
     let is_news = |now: &Overview| Some(call::version(now)) != shown.seen;
     let overview = site.portal.overview(&cookie, &is_news).await?;
     let overview = overview.ok_or(Refusal::SignedOut)?;
-    Ok(call::page(&overview, &form_token(&cookie)))
-}
-
-#[derive(Deserialize)]
-struct Button {
-    token: String,
-    action: Order,
-    call: Option<String>,
-    role: Option<String>,
-    with: Option<String>,
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "snake_case")]
-enum Order {
-    Share,
-    Unshare,
-    Accept,
-    Invite,
-    SignOut,
-}
-
-async fn change(site: Shared, parts: Parts, form: Result<Form<Button>, FormRejection>) -> Page {
-    site.check_initiator(&parts)?;
-    let cookie = site.any_cookie(&parts).ok_or(Refusal::SignedOut)?;
-    let (secret, host) = (cookie.clone(), None);
-    let key = site.portal.browser(&Presented { secret, host })?;
-    let key = key.ok_or(Refusal::SignedOut)?;
-    let Form(button) = form.map_err(|it| Refused::new(StatusCode::BAD_REQUEST, it.body_text()))?;
-    if !bool::from(
-        button
-            .token
-            .as_bytes()
-            .ct_eq(form_token(&cookie).as_bytes()),
-    ) {
-        return Err(Refusal::OtherSite.into());
-    }
-    let Button {
-        call, role, with, ..
-    } = button;
-    let action = match button.action {
-        Order::Share => Action::Share,
-        Order::Unshare => Action::Unshare,
-        Order::Accept => Action::Accept,
-        Order::Invite => {
-            let whom = Invite {
-                call,
-                with,
-                ..Invite::default()
-            };
-            return Ok(page::invitation(&site.portal.invite(key, whom).await?));
-        }
-        Order::SignOut => {
-            site.portal.sign_out(cookie).await?;
-            let unset = [(SET_COOKIE, site.guard.origin().cookie.set(None))];
-            return Ok((unset, page::go_to(HOME)).into_response());
-        }
-    };
-    let change = Change {
-        action,
-        call,
-        user: None,
-        role,
-        with,
-    };
-    site.portal.change(key, change).await?;
-    Ok(page::go_to(HOME))
-}
-
-/// Only a page that was made for this cookie knows it.
-fn form_token(cookie: &Secret) -> String {
-    cookie.hash("form")
+    Ok(call::page(&overview, &form_token(&cookie), None))
 }

@@ -17,10 +17,14 @@ pub(super) struct Pages {
 impl Pages {
     /// The cookie of a request that may use it.
     pub fn cookie(&self, parts: &Parts) -> Result<Secret, Refusal> {
-        if !self.initiator(parts).may_use_cookie(parts.into()) {
-            return Err(Refusal::OtherSite);
-        }
+        self.check_reader(parts)?;
         self.any_cookie(parts).ok_or(Refusal::SignedOut)
+    }
+
+    /// Another site may link to a page, but not load it into its own.
+    pub fn check_reader(&self, parts: &Parts) -> Result<(), Refusal> {
+        let may = self.initiator(parts).may_use_cookie(parts.into());
+        may.then_some(()).ok_or(Refusal::OtherSite)
     }
 
     pub fn any_cookie(&self, parts: &Parts) -> Option<Secret> {
@@ -38,6 +42,11 @@ impl Pages {
     fn initiator(&self, parts: &Parts) -> Initiator {
         Initiator::of(parts.into(), &self.guard.origin().verifier)
     }
+}
+
+/// Only a page that was made for this cookie knows it.
+pub(super) fn form_token(cookie: &Secret) -> String {
+    cookie.hash("form")
 }
 
 /// A path that no browser can read as another host's.

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     model::Entity,
+    session::{Doubt, Identity, Participant},
     wallet::{self, Record, Snapshot, Transaction, audit::Event},
 };
 
@@ -36,6 +37,32 @@ impl Peer {
 
     pub fn get(wallet: &Snapshot, domain: &str) -> Result<Option<Self>, wallet::Error> {
         Ok(wallet.get::<Self>(domain)?.map(|it| it.value))
+    }
+
+    /// Holds the key of a foreign participant's domain against its pin. With no pin, she stays a
+    /// first contact.
+    pub(in crate::manager) fn judge(
+        wallet: &Snapshot,
+        who: &mut Participant,
+    ) -> Result<(), wallet::Error> {
+        let (Identity::FirstContact(vouched), Some(domain)) = (&who.identity, who.address.domain())
+        else {
+            return Ok(());
+        };
+        who.identity = match Self::get(wallet, domain)? {
+            Some(peer) if peer.entity == vouched.domain => Identity::Verified(vouched.clone()),
+            Some(peer) => {
+                let doubt = Doubt::DomainKeyChanged {
+                    domain: domain.to_owned(),
+                    pinned: peer.entity.to_string(),
+                    seen: vouched.domain.to_string(),
+                };
+                tracing::warn!(party = %who.address, "nothing is shared: {doubt}");
+                Identity::Doubted(doubt.to_string())
+            }
+            None => return Ok(()),
+        };
+        Ok(())
     }
 
     /// Pins a domain's key, in place of any other.

@@ -6,6 +6,7 @@ use crate::manager::error::Error;
 use crate::{
     api::own::DEFAULT_LISTEN,
     model::{Endpoint, Name},
+    session::Pattern,
     text,
     transport::{guard::Range, http, tls},
 };
@@ -29,6 +30,8 @@ pub struct Settings {
     pub lease: text::Duration,
     /// The hard cap on a session.
     pub max_call: text::Duration,
+    /// The users who may share with no phone system's word: in a meeting, or in return for a visit.
+    pub meetings: Vec<Pattern>,
     /// The closed ranges in which peers' managers may be.
     pub reach: Vec<Range>,
     /// More authorities to trust for managers that speak TLS, relative to the home.
@@ -47,6 +50,7 @@ impl Default for Settings {
             key: None,
             lease: Duration::from_secs(15).into(),
             max_call: Duration::from_hours(12).into(),
+            meetings: vec![Pattern::ANYONE],
             reach: Vec::new(),
             ca_file: None,
         }

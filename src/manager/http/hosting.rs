@@ -1,6 +1,6 @@
-//! The manager as its directory's `Registry` and its gateway's `Portal` and `Broker`.
+//! The manager as its directory's `Registry` and its gateway's `Portal`, `Reception` and `Broker`.
 
-use std::sync::Arc;
+use std::{future::ready, net::IpAddr, sync::Arc};
 
 use axum::{
     Json, Router,
@@ -17,21 +17,37 @@ use super::{
 };
 use crate::{
     api::{
+        admission::{
+            self, Admission, Admit, Follow, Issued, Meet, Meeting, PULSE, Progress, Reception,
+            Stage, Visitor,
+        },
         directory::{
             Edit, Entry, List, Question, Registration, Registry, ServiceUrl, SignedList, digest,
         },
-        portal::{Destination, Handover, Overview, Portal, Presented, Refused, Secret, Welcome},
+        portal::{
+            Destination, HOLD, Handover, Overview, Portal, Presented, Refused, Secret, Welcome,
+        },
         sessions::{self, Change, Invitation, Invite},
         share::{Broker, Draft, Made, Offer, OfferSet},
         signature::{Signer, Verifier},
     },
-    manager::{domain::Basis, error::Refusal, grants::Grants, offers::Offering, sign_in::SignIn},
+    manager::{
+        domain::Basis,
+        error::Refusal,
+        grants::Grants,
+        intake::Meetings,
+        offers::Offering,
+        sharing::Actor,
+        sign_in::{self, Codes, SignIn},
+    },
     model::EntityId,
 };
 
 pub struct Hosting {
     pub(in crate::manager) auth: Arc<Auth>,
     pub(in crate::manager) sign_in: SignIn,
+    pub(in crate::manager) codes: Codes,
+    pub(in crate::manager) meetings: Meetings,
     pub(in crate::manager) offering: Offering,
     pub(in crate::manager) grants: Arc<Grants>,
 }
@@ -45,6 +61,8 @@ fn later<'a, T>(work: impl Future<Output = Result<T, Refusal>> + Send + 'a) -> L
 pub fn routes(hosting: Arc<Hosting>) -> Router {
     Router::new()
         .route(sessions::INVITATIONS, post(invite))
+        .route(admission::ADMISSIONS, post(admit))
+        .route(admission::MEETINGS, post(meet))
         .with_state(hosting)
 }
 
@@ -52,6 +70,31 @@ async fn invite(hosting: State<Arc<Hosting>>, request: Request) -> Answer<Invita
     let received = Received::read(request).await?;
     let actor = hosting.auth.actor(&received).await?;
     (hosting.sign_in.invite(&actor, received.json()?).await).map(Json)
+}
+
+async fn admit(hosting: State<Arc<Hosting>>, request: Request) -> Answer<Admission> {
+    let received = Received::read(request).await?;
+    let actor = hosting.auth.actor(&received).await?;
+    (sign_in::admit(
+        &hosting.sign_in.sharing,
+        &hosting.grants,
+        &actor,
+        received.json()?,
+    )
+    .await)
+        .map(Json)
+}
+
+async fn meet(hosting: State<Arc<Hosting>>, request: Request) -> Answer<Meeting> {
+    let received = Received::read(request).await?;
+    let actor = hosting.auth.actor(&received).await?;
+    let meet: Meet = received.json()?;
+    let named = match &meet {
+        Meet::Open { user } => user.clone(),
+        _ => None,
+    };
+    let user = actor.acting_for(named.as_ref())?;
+    hosting.meetings.take(user, meet).await.map(Json)
 }
 
 impl Registry for Hosting {
@@ -71,21 +114,25 @@ impl Registry for Hosting {
         later(self.sign_in.services.open_to(key, Basis::NONE))
     }
 
-    fn list(&self, key: EntityId, seen: Option<String>) -> Later<'_, List> {
-        let look = move |basis: Arc<Basis>| async move {
-            Ok(List {
-                gateway: self.gateway(),
-                services: self.sign_in.services.open_to(key, &basis).await?,
-            })
+    fn list(&self, signer: Signer, asked: Question) -> Later<'_, SignedList> {
+        let (key, domain) = (signer.key, &self.sign_in.domain);
+        let list = |services| List {
+            gateway: self.gateway(),
+            services,
         };
-        later(self.grants.hold(look, move |it| seen != Some(digest(it))))
-    }
-
-    fn sign(&self, key: EntityId, asked: &Question, list: &List) -> Result<SignedList, Refused> {
-        let domain = &self.sign_in.domain;
-        let mandate = domain.view(|view| domain.users(view).managers())?;
-        let signed = SignedList::new(list, (key, asked), &domain.key, mandate);
-        Ok(signed.map_err(Refusal::unavailable)?)
+        let look = move |basis: Arc<Basis>| async move {
+            (self.sign_in.services.open_to(key, &basis).await).map(list)
+        };
+        later(async move {
+            let is_news = |it: &List| asked.seen != Some(digest(it));
+            let list = match self.sign_in.admit(signer).await? {
+                true => self.grants.hold(HOLD, look, is_news).await?,
+                false => list(Vec::new()),
+            };
+            let mandate = domain.view(|view| domain.users(view).managers())?;
+            SignedList::new(&list, (key, &asked), &domain.key, mandate)
+                .map_err(Refusal::unavailable)
+        })
     }
 
     fn gateway(&self) -> ServiceUrl {
@@ -123,7 +170,52 @@ impl Broker for Hosting {
     }
 }
 
+impl Reception for Hosting {
+    fn knock(&self, who: Visitor, from: IpAddr) -> Later<'_, Issued> {
+        later(self.codes.issue(who, from))
+    }
+
+    fn follow(&self, follow: Follow) -> Later<'_, Progress> {
+        later(async move {
+            let longest = match follow.seen {
+                Some(Stage::Waiting { .. }) => HOLD,
+                _ => self
+                    .codes
+                    .note_arrival(&follow.ticket)
+                    .await
+                    .map(|()| PULSE)?,
+            };
+            let look = |basis: Arc<Basis>| ready(self.codes.progress(&follow, &basis));
+            let is_news = |now: &Progress| Some(&now.stage) != follow.seen.as_ref();
+            self.grants.hold(longest, look, is_news).await
+        })
+    }
+
+    fn leave(&self, ticket: Secret) -> Later<'_, ()> {
+        later(self.codes.leave(ticket))
+    }
+
+    fn let_in(&self, host: EntityId, admit: Admit) -> Later<'_, Admission> {
+        later(async move {
+            let actor = Actor::User(self.sign_in.host(host)?);
+            sign_in::admit(&self.sign_in.sharing, &self.grants, &actor, admit).await
+        })
+    }
+
+    fn meet(&self, host: EntityId) -> Later<'_, ()> {
+        later(async move {
+            self.meetings
+                .open_from_page(&self.sign_in.host(host)?)
+                .await
+        })
+    }
+}
+
 impl Portal for Hosting {
+    fn registry(&self) -> &dyn Registry {
+        self
+    }
+
     fn link(&self, signer: Signer, to: Destination) -> Later<'_, Secret> {
         later(self.sign_in.link(signer, to))
     }
@@ -164,17 +256,27 @@ impl Portal for Hosting {
     ) -> Later<'a, Option<Overview>> {
         let look =
             move |basis: Arc<Basis>| async move { self.sign_in.overview(cookie, &basis).await };
-        later((self.grants).hold(look, move |it| it.as_ref().is_none_or(is_news)))
+        later(async move {
+            let longest = match self.sign_in.user_of(cookie)? {
+                Some(user) => self.meetings.hold_from_page(&user).await?,
+                None => None,
+            };
+            let is_news = |it: &Option<Overview>| it.as_ref().is_none_or(is_news);
+            (self.grants.hold(longest.unwrap_or(HOLD), look, is_news)).await
+        })
     }
 
     fn change(&self, host: EntityId, change: Change) -> Later<'_, ()> {
         later(async move {
-            let actor = self.sign_in.host(host)?;
+            let actor = Actor::User(self.sign_in.host(host)?);
             self.sign_in.sharing.change(&actor, change).await.map(drop)
         })
     }
 
     fn invite(&self, host: EntityId, whom: Invite) -> Later<'_, Invitation> {
-        later(async move { self.sign_in.invite(&self.sign_in.host(host)?, whom).await })
+        later(async move {
+            let actor = Actor::User(self.sign_in.host(host)?);
+            self.sign_in.invite(&actor, whom).await
+        })
     }
 }

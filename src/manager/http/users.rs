@@ -15,6 +15,7 @@ use super::{
 use crate::{
     api::{
         policies::{self, Explanation},
+        portal::HOLD,
         sessions::{self, SessionView},
     },
     manager::{domain::Basis, explain::explain, grants::Grants, sharing::Sharing},
@@ -53,7 +54,7 @@ async fn await_change(users: Shared, request: Request) -> Answer<Vec<SessionView
     let seen: String = received.json()?;
     let look = |basis: Arc<Basis>| async move { sharing.list(actor, &basis).await };
     let is_news = |now: &Vec<SessionView>| sessions::company(now) != seen;
-    users.grants.hold(look, is_news).await.map(Json)
+    users.grants.hold(HOLD, look, is_news).await.map(Json)
 }
 
 async fn explanation(users: Shared, request: Request) -> Answer<Explanation> {

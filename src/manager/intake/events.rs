@@ -11,7 +11,7 @@ use crate::{
     },
     manager::{
         error::{Kind, Refusal},
-        sessions::{Found, Ledger, Source, leases},
+        sessions::{Found, Source, leases},
     },
     model::Dialog,
     session::{Claim, Lease, LeaseName, RoomKey},
@@ -54,7 +54,7 @@ pub async fn take_event(sip: &Sip, source: &Source, event: Event) -> Result<Rece
             let renew = sip.sessions.write(Lane::Urgent, move |ledger| {
                 let mut unknown = Vec::new();
                 for (room, dialog) in rooms.iter().zip(dialogs) {
-                    match running(ledger, room)? {
+                    match leases::running(ledger, &room.lease)? {
                         Some(lease) => leases::renew_one(ledger, &room.lease, lease, heard)?,
                         None => unknown.push(dialog),
                     }
@@ -103,17 +103,11 @@ async fn answered(
     };
     let write = sip.setups.write(move |ledger| match ledger.find(&key)? {
         Found::Over => Ok(false),
-        Found::Open(_) => Ok(running(ledger, &key)?.is_some()),
+        Found::Open(_) => Ok(leases::running(ledger, &key.lease)?.is_some()),
         Found::New => {
             leases::renew_one(ledger, &key.lease, Lease::new(), heard)?;
             dialogs::open(ledger, &key, ledger.now, answer)
         }
     });
     write.await?.ok_or_else(busy)
-}
-
-/// The room's lease, unless it has run out.
-fn running(ledger: &Ledger<'_>, room: &RoomKey) -> Result<Option<Lease>, Refusal> {
-    let stored = ledger.wallet.get::<Lease>(room.lease.as_str())?;
-    Ok(stored.map(|it| it.value).filter(|it| ledger.now < it.until))
 }

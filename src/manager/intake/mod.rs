@@ -1,16 +1,18 @@
 //! Turns what sources report into rooms and members, and identifies them. SIP's own notions, such
 //! as dialogs, forks, seals, seats and Replaces, go no further than this part.
 
+mod cards;
 mod credentials;
 mod dialogs;
 mod events;
 mod identify;
+mod meetings;
 mod roster;
 mod setups;
 mod sip;
 mod upgrade;
 
 pub use self::{
-    credentials::Handed, events::take_event, identify::Identifier, roster::Rosters, setups::SetUps,
-    sip::Sip, upgrade::upgrade,
+    cards::Cards, credentials::Handed, events::take_event, identify::Identifier,
+    meetings::Meetings, roster::Rosters, setups::SetUps, sip::Sip, upgrade::upgrade,
 };

@@ -76,7 +76,7 @@ pub fn renew(
             receipt: Receipt(now.max(lease.receipt.checked_add(TICK).unwrap_or(now))),
             renewed: false,
             lease_seconds: terms.lease.as_secs().try_into().unwrap_or(u32::MAX),
-            renew_ms: (*terms.lease / 3).min(LONGEST_RENEWAL).as_millis() as u32,
+            renew_ms: renewal(*terms.lease).as_millis() as u32,
             over: Vec::new(),
             missing: Vec::new(),
             warnings: Vec::new(),
@@ -100,6 +100,17 @@ pub fn renew(
     let forgotten = terms.max_call.after(terms.lease.after(lease.receipt));
     ledger.wallet.put(name.as_str(), &lease, Some(forgotten))?;
     Ok(answer)
+}
+
+/// How often a source should renew a lease of this length.
+pub fn renewal(lease: Duration) -> Duration {
+    (lease / 3).min(LONGEST_RENEWAL)
+}
+
+/// A lease, unless it has run out.
+pub fn running(ledger: &Ledger<'_>, name: &LeaseName) -> Result<Option<Lease>, Refusal> {
+    let stored = ledger.wallet.get::<Lease>(name.as_str())?;
+    Ok(stored.map(|it| it.value).filter(|it| ledger.now < it.until))
 }
 
 /// Whether a room that was first reported with this receipt would be in the next whole roster.

@@ -11,8 +11,8 @@ use crate::{
     manager::{domain::Peer, error::Refusal},
     model::{CallId, DelegationId, Entity, Statement, Target},
     session::{
-        By, Choices, Conference, Doubt, Identity, Keys, Lease, Participant, Room, RoomId, RoomKey,
-        Scope, Session, SessionId, Settlement, Sharer,
+        By, Choices, Conference, Identity, Keys, Lease, Participant, Room, RoomId, RoomKey, Scope,
+        Session, SessionId, Settlement, Sharer,
     },
     text,
     wallet::{Transaction, audit::Event},
@@ -230,32 +230,21 @@ impl Ledger<'_> {
         sharers: &[Sharer],
         trusted: bool,
     ) -> Result<(), Refusal> {
-        let (Identity::FirstContact(vouched), Some(domain)) = (&who.identity, who.address.domain())
-        else {
-            return Ok(());
-        };
-        who.identity = match Peer::get(self.wallet, domain)? {
-            Some(peer) if peer.entity == vouched.domain => Identity::Verified(vouched.clone()),
-            Some(peer) => {
-                let doubt = Doubt::DomainKeyChanged {
-                    domain: domain.to_owned(),
-                    pinned: peer.entity.to_string(),
-                    seen: vouched.domain.to_string(),
-                };
-                tracing::warn!(party = %who.address, "nothing is shared: {doubt}");
-                Identity::Doubted(doubt.to_string())
-            }
-            None if trusted
+        Peer::judge(self.wallet, who)?;
+        let is_trusted = || {
+            trusted
                 || sharers
                     .iter()
-                    .any(|it| it.trusts_first_contact(&who.address)) =>
-            {
-                let by = format!("a call with {}", who.address);
-                Peer::pin(self.wallet, domain, vouched.domain.clone(), &by, self.now)?;
-                Identity::Verified(vouched.clone())
-            }
-            None => return Ok(()),
+                    .any(|it| it.trusts_first_contact(&who.address))
         };
+        if let (Identity::FirstContact(vouched), Some(domain)) =
+            (&who.identity, who.address.domain())
+            && is_trusted()
+        {
+            let by = format!("a call with {}", who.address);
+            Peer::pin(self.wallet, domain, vouched.domain.clone(), &by, self.now)?;
+            who.identity = Identity::Verified(vouched.clone());
+        }
         Ok(())
     }
 

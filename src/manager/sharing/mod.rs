@@ -5,6 +5,7 @@ mod view;
 
 use std::sync::Arc;
 
+pub use self::view::participant as participant_view;
 use super::{
     authorizer::{Authorizer, Calls, Judge},
     domain::{Basis, Domain, shareable_role},
@@ -14,7 +15,7 @@ use super::{
 use crate::{
     api::sessions::{Action, Change, SessionView},
     model::{Address, Entity, Object, Role},
-    session::{By, Identity, Participant, Scope, Session, SessionId, Suspension},
+    session::{By, Identity, Opener, Participant, Scope, Session, SessionId, Suspension},
     wallet::{Lane, View},
 };
 
@@ -56,7 +57,7 @@ impl Actor {
         }
     }
 
-    fn name(&self) -> &str {
+    pub fn name(&self) -> &str {
         self.user().map_or("administrator", Address::as_str)
     }
 
@@ -208,6 +209,14 @@ pub fn choose(mut parts: Vec<Part>, change: &Change) -> Result<Vec<Part>, Refusa
             parts.retain(|it| is_with(it, &|it| matches!(it.identity, Identity::FirstContact(_))));
         }
         Action::End => parts.dedup_by(|a, b| a.session.id == b.session.id),
+        // A visit stands beside the phone call that led to it, on which no one is identified.
+        Action::Share
+            if parts
+                .iter()
+                .any(|it| it.session.opener() == Some(Opener::Visit)) =>
+        {
+            parts.retain(|it| is_with(it, &|it| it.key().is_some()));
+        }
         Action::Share | Action::Unshare => {}
     }
     match parts.len() {

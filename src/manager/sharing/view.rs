@@ -43,6 +43,7 @@ pub(super) fn of(
             .map(|it| it.call_id.clone())
             .collect(),
         conference: session.conference.is_some(),
+        meeting: session.is_meeting(),
         started: session.started,
         lease: view.calls().until(session),
         suspended: suspended.map(ToString::to_string),
@@ -73,7 +74,7 @@ fn offers_in(session: &Session, user: &Address, all: &OfferSet) -> Vec<OfferView
     shown
 }
 
-fn participant(participant: &Participant, names: &dyn Names) -> ParticipantView {
+pub fn participant(participant: &Participant, names: &dyn Names) -> ParticipantView {
     let (standing, reason) = match &participant.identity {
         Identity::Unannounced => (Standing::Unannounced, None),
         Identity::Doubted(why) => (Standing::Doubted, Some(why.clone())),
@@ -81,8 +82,7 @@ fn participant(participant: &Participant, names: &dyn Names) -> ParticipantView 
         Identity::Verified(_) => (Standing::Verified, None),
         Identity::Guest(_) => (Standing::Guest, None),
     };
-    let vouched = participant.vouched();
-    let key = participant.recipient().or(vouched.map(|it| &it.key));
+    let (vouched, key) = (participant.vouched(), participant.key());
     ParticipantView {
         address: participant.address.clone(),
         standing,

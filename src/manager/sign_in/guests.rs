@@ -9,40 +9,28 @@ use crate::{
         sessions::{Cause, Ledger},
         sharing::{Actor, LOCKED, Part, Sharing, goes_by, signer_of},
     },
-    model::{Address, CallId, PrivateKey},
-    session::{By, Participant, Room, Scope, Session},
+    model::{Address, CallId, Entity, EntityId, PrivateKey, Role},
+    session::{By, Identity, Participant, Room, Scope, Session},
+    wallet::Lane,
 };
 
 const MAX_ROLES: usize = 64;
+const AMBIGUOUS: &str = "more than one participant fits; choose with --with, --call or --user";
 
 /// The invitation that a host asks for, and the call that it is for.
 pub async fn invite(
     sharing: &Sharing,
     actor: &Actor,
-    invite: Invite,
+    mut invite: Invite,
 ) -> Result<(Invited, CallId), Refusal> {
     let user = actor.acting_for(invite.user.as_ref())?;
-    let parts = (sharing.domain).view(|view| sharing.parts(view, user, Basis::NONE))?;
+    let user = user.cloned();
+    let parts = || (sharing.domain).view(|view| sharing.parts(view, user.as_ref(), Basis::NONE));
+    add_seat(sharing, &parts()?, &mut invite).await?;
+    let parts = parts()?;
     let (session, host, guest) = choose(&parts, &invite)?;
-    if invite.roles.len() > MAX_ROLES {
-        let why = format!("an invitation can name at most {MAX_ROLES} roles");
-        return Err(Refusal::invalid(why));
-    }
-    signer_of(session, host)?;
-    let mut roles = Vec::new();
-    for typed in &invite.roles {
-        let role = sharing.role(typed)?;
-        sharing.check_assign(session, host, &role, typed).await?;
-        let by = session
-            .sharer(host)
-            .and_then(|it| it.taken_back_by(&role, guest));
-        if by == Some(By::Administrator) {
-            return Err(Refusal::forbidden(LOCKED));
-        }
-        roles.push(role);
-    }
-    let name = (format!("guest:{guest}").parse()).or_else(|_| "guest".parse());
-    let key = PrivateKey::generate(name.map_err(Refusal::invalid)?);
+    let roles = roles_to_give(sharing, session, host, vec![guest], &invite.roles).await?;
+    let key = PrivateKey::generate(sharing.domain.root.name.clone()).id();
     let shared = session.rooms_of(host).find(|it| it.has(guest));
     let room = shared.or_else(|| session.rooms_of(host).next());
     let room = room.ok_or_else(|| Refusal::conflict("the call is over"))?;
@@ -51,10 +39,69 @@ pub async fn invite(
         room: Some(room.key.clone()),
         host: host.clone(),
         guest: guest.clone(),
-        key: key.entity().clone(),
+        key: guest_key(guest, key)?,
         roles,
     };
     Ok((invited, room.call_id.clone()))
+}
+
+/// The roles that a host has named for a visitor, who may go by any of `addresses`.
+pub async fn roles_to_give(
+    sharing: &Sharing,
+    session: &Session,
+    host: &Address,
+    addresses: Vec<&Address>,
+    named: &[String],
+) -> Result<Vec<Role>, Refusal> {
+    if named.len() > MAX_ROLES {
+        let why = format!("a visitor can be given at most {MAX_ROLES} roles at once");
+        return Err(Refusal::invalid(why));
+    }
+    signer_of(session, host)?;
+    let mut roles = Vec::new();
+    for typed in named {
+        let role = sharing.role(typed)?;
+        sharing.check_assign(session, host, &role, typed).await?;
+        let by = |address| session.sharer(host)?.taken_back_by(&role, address);
+        if (addresses.iter()).any(|it| by(it) == Some(By::Administrator)) {
+            return Err(Refusal::forbidden(LOCKED));
+        }
+        roles.push(role);
+    }
+    Ok(roles)
+}
+
+/// A key under the name by which a guest at this address is known.
+pub fn guest_key(address: &Address, id: EntityId) -> Result<Entity, Refusal> {
+    let name = (format!("guest:{address}").parse()).or_else(|_| "guest".parse());
+    let name = name.map_err(Refusal::invalid)?;
+    Ok(Entity { id, name })
+}
+
+/// In a meeting, an invitation that names no one is for a new member. This makes her seat, and names it.
+async fn add_seat(sharing: &Sharing, parts: &[Part], invite: &mut Invite) -> Result<(), Refusal> {
+    let is_called = |it: &&Part| (invite.call.iter()).all(|call| it.session.is_called(call));
+    let called = Vec::from_iter(parts.iter().filter(is_called));
+    if invite.with.is_some() || !called.iter().any(|it| it.session.is_meeting()) {
+        return Ok(());
+    }
+    let [Part { session, user, .. }] = called[..] else {
+        return Err(Refusal::conflict(format!(
+            "{AMBIGUOUS}; see `scaca session list`"
+        )));
+    };
+    roles_to_give(sharing, session, user, Vec::new(), &invite.roles).await?;
+    let (id, host) = (session.id.clone(), user.clone());
+    invite.call = Some(id.to_string());
+    let seat = sharing.sessions.write(Lane::Normal, move |ledger| {
+        let over = || Refusal::conflict("the meeting is over");
+        let mut session = ledger.session(&id)?.ok_or_else(over)?;
+        let cause = Cause::new(&host, "a seat", session.rooms().first().ok_or_else(over)?);
+        let seat = session.add_seat().map_err(Refusal::conflict)?;
+        ledger.save(&mut session, &cause).map(|()| seat)
+    });
+    invite.with = Some(seat.await?.to_string());
+    Ok(())
 }
 
 /// The one call, host and guest that an invitation can mean.
@@ -95,7 +142,7 @@ fn choose<'a>(
         ([], Some(address)) => {
             format!("{address} cannot be a guest: only someone who announced no key can")
         }
-        _ => "more than one participant fits; choose with --with, --call or --user".to_owned(),
+        _ => AMBIGUOUS.to_owned(),
     };
     Err(Refusal::conflict(why + "; see `scaca session list`"))
 }
@@ -111,7 +158,7 @@ pub fn seat(ledger: &mut Ledger<'_>, invited: Invited) -> Result<Option<Browser>
         return Ok(None);
     };
     let Invited { host, guest, .. } = &invited;
-    session.admit_guest(host, guest, &invited.key);
+    session.admit(host, guest, None, &Identity::Guest(invited.key.clone()));
     for role in &invited.roles {
         let (role, with) = (Some(role.clone()), Some(guest.clone()));
         session.share(host, Scope { role, with }, By::User);

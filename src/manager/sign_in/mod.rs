@@ -1,6 +1,9 @@
-//! Signs browsers in by one-time links, and says what each is to be shown.
+//! Signs browsers in by one-time links and visitors by spoken codes, and says what each is to be shown.
 
+mod admissions;
+mod codes;
 mod guests;
+mod pace;
 mod tickets;
 
 use std::sync::Arc;
@@ -8,6 +11,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 
 use self::tickets::{AtHost, Browser, Carried, Invited, Link, Ticket, View};
+pub use self::{admissions::admit, codes::Codes};
 use super::{
     domain::{Basis, Domain, Topic},
     error::{Kind, Refusal},
@@ -142,6 +146,7 @@ impl SignIn {
         let visits = calls.iter().filter(|_| hosted.is_none());
         Ok(Some(Overview {
             domain: self.domain.name.clone(),
+            key,
             who,
             visits: visits.filter_map(|it| visit(it, key)).collect(),
             hosted,
@@ -177,9 +182,15 @@ impl SignIn {
         })
     }
 
-    pub fn host(&self, key: EntityId) -> Result<Actor, Refusal> {
-        let user = self.domain.address_of(key)?.map(Actor::User);
+    pub fn host(&self, key: EntityId) -> Result<Address, Refusal> {
+        let user = self.domain.address_of(key)?;
         user.ok_or_else(|| Refusal::forbidden("only a host can change what a call shares"))
+    }
+
+    /// The user, if it is one of the domain's, whom a cookie stands for.
+    pub fn user_of(&self, cookie: &Secret) -> Result<Option<Address>, Refusal> {
+        let browser = self.find::<Browser>(cookie)?;
+        browser.map_or(Ok(None), |it| self.domain.address_of(it.key))
     }
 
     /// Anyone can make a key, so nothing is stored or held open for one that is not known.

@@ -39,8 +39,12 @@ pub(super) trait Ticket: Serialize + DeserializeOwned {
         now: Timestamp,
     ) -> Result<Timestamp, Error> {
         let expires = now.checked_add(Self::LIFE).unwrap_or(now);
-        wallet.put(&Self::place(secret), &Kept(self), Some(expires))?;
+        self.keep_at(wallet, &Self::place(secret), expires)?;
         Ok(expires)
+    }
+
+    fn keep_at(self, wallet: &mut Transaction, place: &str, end: Timestamp) -> Result<(), Error> {
+        wallet.put(place, &Kept(self), Some(end))
     }
 
     /// The key of its record, from which the secret cannot be found.

@@ -2,6 +2,7 @@
 
 use std::os::unix::process::ExitStatusExt;
 
+use futures_util::FutureExt;
 use rustix::process::{Pid, Signal, kill_process};
 use tokio::{
     process::Command,
@@ -11,7 +12,13 @@ use tokio::{
 use crate::outcome::{Error, Result};
 
 /// Gives its exit status as a shell would. Ctrl-C is left to it, since psql, for one, lives on.
-pub async fn run(mut command: Command) -> Result<u8> {
+pub async fn run(command: Command) -> Result<u8> {
+    run_until(command, std::future::pending()).await
+}
+
+/// The same, and once `stop` has come the program is asked to end.
+pub async fn run_until(mut command: Command, stop: impl Future<Output = ()>) -> Result<u8> {
+    let mut stop = std::pin::pin!(stop.fuse());
     let _left = (
         signal(SignalKind::interrupt())?,
         signal(SignalKind::quit())?,
@@ -27,6 +34,7 @@ pub async fn run(mut command: Command) -> Result<u8> {
     let status = loop {
         let passed_on = tokio::select! {
             status = child.wait() => break status?,
+            () = &mut stop => Signal::TERM,
             _ = terms.recv() => Signal::TERM,
             _ = hang_ups.recv() => Signal::HUP,
         };

@@ -3,6 +3,7 @@
 use std::{ffi::OsString, path::PathBuf};
 
 use scaca::{
+    directory::visits::Visit,
     home::Home,
     model::{Name, PrivateKey},
 };
@@ -29,7 +30,8 @@ impl Credentials {
 
     pub fn ca_file(&self, home: &Home) -> Result<Option<PathBuf>> {
         let configured = home.config()?.user()?.and_then(|user| user.ca_file);
-        Ok(self.cacert.clone().or(configured))
+        let joined = || Visit::ca_file(home.dir());
+        Ok(self.cacert.clone().or(configured).or_else(joined))
     }
 
     /// The same on the command line of another `scaca`.

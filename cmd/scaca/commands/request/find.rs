@@ -133,7 +133,10 @@ pub async fn links(
 ) -> Result {
     let (own, mut links) = (finder.own_gateway().await?, Vec::new());
     let (lists, mut failure) = answered(finder.lists().await?);
-    for (source, list) in lists.into_iter().filter(|it| it.1.gateway != own) {
+    for (source, list) in lists
+        .into_iter()
+        .filter(|it| Some(&it.1.gateway) != own.as_ref())
+    {
         let request = trust(from_peer(finder, list.gateway.as_str())?);
         match request.browser_link(key).await {
             Ok(link) => links.push((format!("what {} shares with you", source.domain), link)),
@@ -141,12 +144,16 @@ pub async fn links(
             Err(error) => failure = failure.or(Some(error.into())),
         }
     }
-    match trust(Request::new(own.as_str())?).browser_link(key).await {
-        Ok(link) => links.push(("your calls, and what you share".to_owned(), link)),
-        Err(error) => failure = failure.or(Some(error.into())),
+    match own {
+        Some(own) => match trust(Request::new(own.as_str())?).browser_link(key).await {
+            Ok(link) => links.push(("your calls, and what you share".to_owned(), link)),
+            Err(error) => failure = failure.or(Some(error.into())),
+        },
+        None if links.is_empty() => note("you are on no call; `scaca join URL` gets you a code"),
+        None => {}
     }
     print_links(&links, shell)?;
-    failure.map_or(Ok(Exit::Yes), Err)
+    failure.map_or(Ok((!links.is_empty()).into()), Err)
 }
 
 /// One link, which leads to the request's URL.
