@@ -17,6 +17,9 @@ pub const ENDS: &str = "/v1/roster/ends";
 /// `POST` a SIP [`Call`], and get [`Taken`].
 pub const CALLS: &str = "/v1/roster/calls";
 
+/// The source that `[asterisk]` in `scaca.toml` makes.
+pub const ASTERISK: &str = "asterisk";
+
 /// Names one answer of the manager. A message that bears it was put together after that answer.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Receipt(pub Timestamp);

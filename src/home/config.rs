@@ -15,7 +15,7 @@ use crate::{
 };
 
 const VERSION: i64 = 1;
-const SECTIONS: [&str; 14] = [
+const SECTIONS: [&str; 15] = [
     "version",
     "domain",
     "user",
@@ -30,6 +30,7 @@ const SECTIONS: [&str; 14] = [
     "resource",
     "share",
     "source",
+    "asterisk",
 ];
 
 /// A scaca.toml that is well formed, of a version that we read, with no unknown section.

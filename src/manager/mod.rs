@@ -42,7 +42,7 @@ use self::{
     intake::{Cards, Identifier, Meetings},
     offers::Offering,
     services::Services,
-    sessions::Source,
+    sessions::Sources,
     sharing::Sharing,
     sign_in::{Codes, SignIn},
     upkeep::Upkeep,
@@ -95,7 +95,7 @@ impl Manager {
         let identifier = sip.identifier.clone();
         let (auth, stopped) = (Arc::new(Auth::new(&domain)?), Stop::new());
         let reporting = Arc::new(Reporting {
-            sources: Source::all(&domain)?,
+            sources: Sources::new(&domain)?,
             sip,
             rosters,
             taken: 0.into(),

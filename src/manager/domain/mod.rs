@@ -22,8 +22,9 @@ pub use self::{
     rules::shareable_role,
     settings::Settings,
     topics::{Basis, Topic, Topics},
+    watched::Watched,
 };
-use self::{keyring::Keyring, resources::Resources, rules::Rules, users::Users, watched::Watched};
+use self::{keyring::Keyring, resources::Resources, rules::Rules, users::Users};
 use super::error::{Error, Refusal};
 use crate::{
     api::{client::Client, decision::Nonce, own::Location, share::OfferSet},

@@ -27,7 +27,7 @@ use crate::{
     manager::{
         error::Refusal,
         intake::{Rosters, Sip, take_event},
-        sessions::Source,
+        sessions::{Source, Sources},
     },
     model::{Address, Binding},
     session::Claim,
@@ -37,8 +37,7 @@ use crate::{
 const MAX_REPORT_BYTES: usize = 32 << 20;
 
 pub struct Reporting {
-    /// Each with its token.
-    pub sources: Vec<(Arc<Source>, String)>,
+    pub sources: Sources,
     pub sip: Sip,
     pub rosters: Rosters,
     pub taken: AtomicU64,
@@ -94,9 +93,9 @@ async fn read<B: DeserializeOwned>(
     reporting: &Reporting,
     request: Request,
 ) -> Result<(Arc<Source>, B), Refusal> {
-    let found = (reporting.sources.iter()).find(|it| bears(request.headers(), &it.1));
-    let why = || format!("{NO_TOKEN}; a new [[source]] counts once the manager has been restarted");
-    let source = (found.ok_or_else(|| Refusal::unauthenticated(why()))?.0).clone();
+    let found = reporting.sources.find(|it| bears(request.headers(), it));
+    let why = || format!("{NO_TOKEN}; each [[source]] in scaca.toml has its own");
+    let source = found.ok_or_else(|| Refusal::unauthenticated(why()))?;
     let received = match request.uri().path() {
         roster::REPORTS | roster::ENDS => Received::up_to(request, MAX_REPORT_BYTES).await?,
         _ => Received::read(request).await?,

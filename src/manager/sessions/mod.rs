@@ -18,7 +18,7 @@ use self::{leases::Renewed, ledger::Terms, monitor::Monitor};
 pub use self::{
     ledger::{Cause, Found, KEEP_ENDED, Ledger},
     liveness::{Liveness, Status},
-    sources::Source,
+    sources::{Source, Sources},
 };
 use super::{
     domain::{Basis, Domain, Topic},

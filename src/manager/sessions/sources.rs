@@ -1,23 +1,55 @@
 //! `[[source]]` in `scaca.toml`: who may say that the domain's users are on a call.
 
-use std::sync::Arc;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
+use parking_lot::Mutex;
 use serde::Deserialize;
 
 use crate::{
-    api::events,
-    manager::{domain::Domain, error::Error},
+    api::{events, roster::ASTERISK},
+    home::Config,
+    manager::{
+        domain::{Domain, Watched},
+        error::Error,
+    },
     model::Address,
     session::Pattern,
 };
 
 const MAX_SOURCES: usize = 256;
 
+/// Each with its token.
+type All = Vec<(Arc<Source>, String)>;
+
+/// The sources in force. They follow the file, and a set with a bad one in it changes nothing.
+pub struct Sources {
+    domain: Arc<Domain>,
+    file: Watched<All>,
+    last_good: Mutex<All>,
+}
+
 #[derive(Debug)]
 pub struct Source {
     pub name: String,
-    /// `None` is every user.
-    users: Option<Vec<Pattern>>,
+    users: Users,
+}
+
+#[derive(Debug)]
+enum Users {
+    Every,
+    Matching(Vec<Pattern>),
+    /// Those in the `endpoints` of `[asterisk]`.
+    Mapped(BTreeSet<Address>),
+}
+
+/// The part of `[asterisk]` that concerns the manager.
+#[derive(Deserialize)]
+struct Pbx {
+    #[serde(default)]
+    endpoints: BTreeMap<String, Address>,
 }
 
 #[derive(Deserialize)]
@@ -27,19 +59,45 @@ struct Written {
     users: Vec<Pattern>,
 }
 
+impl Sources {
+    pub fn new(domain: &Arc<Domain>) -> Result<Self, Error> {
+        Ok(Self {
+            file: Watched::new(domain.home.dir().join(Config::FILE)),
+            last_good: Mutex::new(Source::all(domain)?),
+            domain: domain.clone(),
+        })
+    }
+
+    /// The one whose token passes `is_borne`.
+    pub fn find(&self, is_borne: impl Fn(&str) -> bool) -> Option<Arc<Source>> {
+        let all = self.file.get(|| {
+            let mut last_good = self.last_good.lock();
+            match Source::all(&self.domain) {
+                Ok(all) => *last_good = all,
+                Err(error) => tracing::error!("the sources stay as they were: {error}"),
+            }
+            last_good.clone()
+        });
+        (all.iter().find(|it| is_borne(&it.1))).map(|it| it.0.clone())
+    }
+}
+
 impl Source {
     /// Each with its token. The proxy's comes first, and is there whether or not it is written.
-    pub fn all(domain: &Domain) -> Result<Vec<(Arc<Self>, String)>, Error> {
-        let (home, config) = (&domain.home, domain.home.config()?);
+    pub fn all(domain: &Domain) -> Result<All, Error> {
+        let (home, config) = (&domain.home, domain.home.basic_config()?);
         let mut all = vec![Self {
             name: events::TOKEN.into(),
-            users: None,
+            users: Users::Every,
         }];
         for Written { name, users } in config.section::<Vec<_>>("source")?.unwrap_or_default() {
             let is_plain = |it: u8| it.is_ascii_lowercase() || it.is_ascii_digit() || it == b'-';
             let why = if !(1..=64).contains(&name.len()) || !name.bytes().all(is_plain) {
                 "name it with up to 64 small letters, digits and hyphens".into()
-            } else if all.iter().any(|it| it.name == name && it.users.is_some()) {
+            } else if all
+                .iter()
+                .any(|it| it.name == name && !matches!(it.users, Users::Every))
+            {
                 "two sources have this name; rename one".into()
             } else if users.is_empty() {
                 "list the users that it may vouch for, as in users = [\"*@a.example\"]".into()
@@ -48,7 +106,7 @@ impl Source {
             } else if all.len() > MAX_SOURCES {
                 format!("a domain has at most {MAX_SOURCES} sources")
             } else {
-                let users = Some(users);
+                let users = Users::Matching(users);
                 match name == events::TOKEN {
                     true => all[0].users = users,
                     false => all.push(Self { name, users }),
@@ -57,6 +115,14 @@ impl Source {
             };
             let why = format!("the source {:?}: {why}", crate::text::excerpt(&name));
             return Err(config.error("source", why).into());
+        }
+        if let Some(Pbx { endpoints }) = config.section("asterisk")?
+            && all.iter().all(|it| it.name != ASTERISK)
+        {
+            all.push(Self {
+                name: ASTERISK.into(),
+                users: Users::Mapped(endpoints.into_values().collect()),
+            });
         }
         let with_token = |it: Self| {
             let token = match it.name == events::TOKEN {
@@ -70,10 +136,14 @@ impl Source {
 
     /// Why it may not say that it has authenticated this one of the domain's users.
     pub fn objection(&self, user: &Address) -> Option<String> {
-        let may = (self.users.iter()).all(|it| it.iter().any(|it| it.matches(user)));
+        let (may, list) = match &self.users {
+            Users::Every => return None,
+            Users::Matching(patterns) => (patterns.iter().any(|it| it.matches(user)), "users"),
+            Users::Mapped(users) => (users.contains(user), "endpoints"),
+        };
         let name = &self.name;
         (!may).then(|| {
-            format!("the source {name} may not vouch for {user}; see its users in scaca.toml")
+            format!("the source {name} may not vouch for {user}; see its {list} in scaca.toml")
         })
     }
 }
