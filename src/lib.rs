@@ -48,6 +48,9 @@ pub mod prove;
 pub mod session;
 #[doc(hidden)]
 pub mod sip;
+
+#[doc(hidden)]
+pub mod ami;
 #[doc(hidden)]
 pub mod team;
 
@@ -61,6 +64,8 @@ pub mod api;
 #[doc(hidden)]
 pub mod federation;
 
+#[doc(hidden)]
+pub mod asterisk;
 #[doc(hidden)]
 pub mod directory;
 #[doc(hidden)]

@@ -8,7 +8,14 @@ use std::{
 };
 
 const LAST_WITHOUT_IO: &str = "team";
-const RUNNING_PARTS: [&str; 5] = ["directory", "gateway", "manager", "phone", "proxy"];
+const RUNNING_PARTS: [&str; 6] = [
+    "asterisk",
+    "directory",
+    "gateway",
+    "manager",
+    "phone",
+    "proxy",
+];
 const IO: [&str; 7] = [
     "tokio",
     "fs::",

@@ -132,7 +132,11 @@ fn a_restore_brings_back_no_call_and_its_last_step_the_revocations() {
 #[ignore = "needs systemd-analyze"]
 fn the_units_verify_and_are_hardened() {
     let dir = TempDir::new().unwrap();
-    for unit in ["scaca-manager.service", "scaca-proxy.service"] {
+    for unit in [
+        "scaca-asterisk.service",
+        "scaca-manager.service",
+        "scaca-proxy.service",
+    ] {
         let text = fs::read_to_string(project("deploy").join(unit)).unwrap();
         assert!(text.contains("\nLimitNOFILE=32768\n"));
         let path = dir.path().join(unit);

@@ -1,13 +1,14 @@
-//! Unmodified baresip and SIPp in the lab, and the network namespace that they run in.
+//! Unmodified baresip and SIPp in the lab.
 
 use std::{
-    env, fs,
+    fs,
     path::{Path, PathBuf},
     process::Command,
 };
 
 use rustix::process::Signal;
 
+pub use crate::support::isolated;
 use crate::{
     support::{Process, eventually, lab::Lab, project},
     tones,
@@ -15,27 +16,6 @@ use crate::{
 
 pub const ALICE_PITCH: u32 = 400;
 pub const BOB_PITCH: u32 = 1000;
-
-/// The phones open wildcard sockets whatever their settings say. So the test runs itself again, in
-/// a network namespace that has only loopback.
-pub fn isolated(test: impl FnOnce()) {
-    const INSIDE: &str = "SCACA_TEST_ISOLATED";
-    if env::var_os(INSIDE).is_some() {
-        return test();
-    }
-    let mut again = assert_cmd::Command::new("unshare");
-    again.args(["-n", "sh", "-c", r#"ip link set lo up && exec "$0" "$@""#]);
-    again.arg(env::current_exe().unwrap()).env(INSIDE, "1");
-    again.args([
-        "--ignored",
-        "--exact",
-        std::thread::current().name().unwrap(),
-    ]);
-    again
-        .assert()
-        .success()
-        .stdout(predicates::str::contains(" 1 passed"));
-}
 
 pub struct Baresip {
     pub process: Process,

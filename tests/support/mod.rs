@@ -99,6 +99,27 @@ pub fn free_address() -> String {
     candidates.take(1000).find(is_free).unwrap()
 }
 
+/// The phones open wildcard sockets whatever their settings say. So the test runs itself again, in
+/// a network namespace that has only loopback.
+pub fn isolated(test: impl FnOnce()) {
+    const INSIDE: &str = "SCACA_TEST_ISOLATED";
+    if std::env::var_os(INSIDE).is_some() {
+        return test();
+    }
+    let mut again = assert_cmd::Command::new("unshare");
+    again.args(["-n", "sh", "-c", r#"ip link set lo up && exec "$0" "$@""#]);
+    again.arg(std::env::current_exe().unwrap()).env(INSIDE, "1");
+    again.args([
+        "--ignored",
+        "--exact",
+        std::thread::current().name().unwrap(),
+    ]);
+    again
+        .assert()
+        .success()
+        .stdout(predicates::str::contains(" 1 passed"));
+}
+
 pub fn signal(pid: u32, signal: Signal) {
     kill_process(Pid::from_raw(pid.try_into().unwrap()).unwrap(), signal).unwrap();
 }

@@ -3,6 +3,7 @@
 use crate::{outcome::Result, shell::Shell};
 
 mod admit;
+mod asterisk;
 mod audit;
 mod call;
 mod completions;
@@ -39,6 +40,7 @@ pub enum Command {
     Resource(resource::Args),
     Manager(manager::Args),
     Proxy(proxy::Args),
+    Asterisk(asterisk::Args),
     Call(call::Args),
     Meet(meet::Args),
     Join(join::Args),
@@ -70,6 +72,7 @@ impl Command {
             Self::Resource(args) => args.run(shell),
             Self::Manager(args) => args.run(shell),
             Self::Proxy(args) => args.run(shell),
+            Self::Asterisk(args) => args.run(shell),
             Self::Call(args) => args.run(shell),
             Self::Meet(args) => args.run(shell),
             Self::Join(args) => args.run(shell),

@@ -1,0 +1,35 @@
+//! `scaca asterisk`.
+
+use scaca::{asterisk, home::Home, transport::stop_on_signal};
+
+use crate::{
+    outcome::{Exit, Result},
+    shell::{Shell, block_on, note},
+};
+
+/// Report the calls of an Asterisk PBX to the manager
+///
+/// It reads [asterisk] in scaca.toml and listens to the PBX over AMI, with no change to a phone or
+/// to the dial plan. People share while they can hear each other. A phone is a user's if
+/// "endpoints" maps its endpoint to her and that asks for a password; anyone else is an unknown
+/// caller, whom a user can admit by a code.
+///
+/// It prints "ready" on standard error once it follows the PBX. On Ctrl-C or SIGTERM it suspends
+/// its sessions and exits; those whose calls are still up come back when it is started again.
+#[derive(clap::Args)]
+#[command(after_long_help = "\
+Examples:
+  scaca --home /var/lib/scaca asterisk")]
+pub struct Args {}
+
+impl Args {
+    pub fn run(self, shell: &Shell) -> Result {
+        shell.start_log("info");
+        let home = Home::open(shell.home_dir()?)?;
+        block_on(async {
+            let ready = |ami: &_| note(format_args!("connected: ami {ami}\nready"));
+            asterisk::run(&home, stop_on_signal()?, ready).await?;
+            Ok(Exit::Yes)
+        })
+    }
+}

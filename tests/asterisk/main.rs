@@ -1,0 +1,16 @@
+//! `scaca asterisk`: its logic on recorded and made-up streams, and the whole with a real Asterisk.
+#![allow(clippy::unwrap_used)]
+
+#[path = "../support/postgres.rs"]
+mod postgres;
+#[path = "../support/mod.rs"]
+mod support;
+
+mod office;
+mod pbx;
+mod phone;
+
+mod calls;
+mod faults;
+mod identity;
+mod start;
