@@ -10,6 +10,7 @@ var pv = shared.pv, setting = shared.setting;
 var ACK_MS = 32000;
 var SILENCE_MS = 45000;
 var STALL_MS = 10000;
+var REDIRECT_MS = 60000;
 var TICKS_PER_PROBE = 5;
 // Whoever sends one of these in answer to a probe may be a proxy that cannot reach the phone.
 var NO_SIGN_OF_LIFE = [403, 404, 407, 408, 410, 477, 478, 480, 482, 483, 502, 503, 504];
@@ -32,15 +33,17 @@ function chooseServer() {
 
 function onInvite() {
   var user = pv("$var(user)"), owner = pv("$var(owner)");
-  var dialled = owner !== "" && pv("$tU") === owner && pv("$td").toLowerCase() === setting("domain");
   var call = {
     dialog: { call_id: pv("$ci"), from_tag: pv("$ft") },
     caller: { address: user ? ownAddress(user) : pv("$fu"), local: user !== "" },
-    callee: { address: dialled ? ownAddress(owner) : pv("$tu"), local: dialled },
+    // Whoever To names, the one who answers is the owner of the phones that are rung.
+    callee: owner ? { address: ownAddress(owner), written: pv("$tu"), local: true } : { address: pv("$tu"), local: false },
     owner: owner,
     late: !hasSdp(),
     replaces: replaces()
   };
+  call.callee.redirected = followsRedirect(call) || undefined;
+  call.domain = call.callee.redirected ? null : pv("$td").toLowerCase();
   meet(call.caller, user !== "", recordRoute());
   call.caller.announcement = announcement();
   announceFor(call, "caller");
@@ -87,6 +90,7 @@ function inDialog() {
 function onReply() {
   var status = KSR.pv.get("$rs"), method = pv("$rm");
   var secret = /;scaca=([0-9a-f-]{36})/.exec(pv("$hdr(Via)").split(",")[0]);
+  if (secret && status >= 300) noteRedirect(get("passing", secret[1]), status);
   if (status === 100 || status >= 300 || pv("$tt") === "") return;
   if (secret && method === "INVITE") return onInviteAnswered(secret[1], status);
   var found = ["INVITE", "UPDATE", "PRACK"].indexOf(method) >= 0 && findDialog();
@@ -153,6 +157,18 @@ function onInviteAnswered(secret, status) {
   });
 }
 
+// Some phones follow a 3xx with a new To and a new Call-ID, so only the time tells it from dialling.
+function noteRedirect(call, status) {
+  if (!call || !call.caller.local || status >= 400 && !call.callee.redirected) return;
+  put("passing", "redirected " + call.caller.address, { domain: call.domain, at: Date.now() });
+}
+
+function followsRedirect(call) {
+  var last = call.caller.local && get("passing", "redirected " + call.caller.address);
+  return last && Date.now() - last.at < REDIRECT_MS &&
+    [pv("$rd"), pv("$td")].some(function (it) { return it.toLowerCase() !== last.domain; });
+}
+
 // Notes how to reach the party who sent this message. `direct` says that it is a phone of ours.
 function meet(party, direct, route) {
   party.hop = pv("$sut");
@@ -178,7 +194,9 @@ function hear(call, side) {
 function open(call) {
   if (call.over || call.surplus || !(call.caller.local || call.callee.local)) return;
   if (get("passing", JSON.stringify([call.dialog.call_id, call.dialog.from_tag]))) return;
-  var party = function (it) { return { address: it.address, local: it.local, announcement: it.announcement }; };
+  var party = function (it) {
+    return { address: it.address, written: it.written, local: it.local, redirected: it.redirected, announcement: it.announcement };
+  };
   call.room = pv("$uuid(r)");
   roster.open(call.room, {
     dialog: call.dialog, caller: party(call.caller), callee: party(call.callee), replaces: call.replaces
@@ -230,7 +248,7 @@ function lastHeard(call, side) { return get("marks", call[side].secret) || call.
 function probe(call, side) {
   var party = call[side], transport = /;transport=(\w+)/.exec(party.hop);
   var name = function (whose) {
-    return "<" + call[whose].address + ">;tag=" + call.dialog[whose === "caller" ? "from_tag" : "to_tag"];
+    return "<" + written(call[whose]) + ">;tag=" + call.dialog[whose === "caller" ? "from_tag" : "to_tag"];
   };
   var lines = [
     "INFO " + (party.target || party.address) + " SIP/2.0",
@@ -251,7 +269,7 @@ function probe(call, side) {
 function announceFor(call, side) {
   var party = call[side];
   if (!party.local || party.announcement || party.added !== undefined) return;
-  var binding = merged({ caller: call.caller.address, callee: call.callee.address }, call.dialog);
+  var binding = merged({ caller: written(call.caller), callee: written(call.callee), user: party.address }, call.dialog);
   if (side === "caller") delete binding.to_tag;
   party.added = roster.announce(binding);
 }
@@ -348,4 +366,5 @@ function save(call) {
   put(call.answered && !call.over ? "calls" : "passing", key(call.dialog), call);
 }
 
+function written(party) { return party.written || party.address; }
 function ownAddress(user) { return "sip:" + user + "@" + setting("domain"); }

@@ -59,11 +59,7 @@ fn memory_is_flat_over_100_000_calls() {
 
 /// A hundred calls every five minutes, each of which gives access and ends.
 fn calls(company: &mut Company, numbers: std::ops::Range<usize>) {
-    let party = |address: &str| Party {
-        address: address.parse().unwrap(),
-        local: true,
-        announcement: None,
-    };
+    let party = |address: &str| Party::new(address.parse().unwrap(), address.parse().ok());
     let bob = key("bob", "a.example");
     for first in numbers.step_by(AT_ONCE) {
         let dialogs = (first..first + AT_ONCE).map(|number| Dialog {

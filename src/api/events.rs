@@ -2,11 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Address, Dialog, Seat, Side};
+use crate::model::{Address, Binding, Dialog, Seat, Side};
 
 /// `POST` an [`Event`]. The [`Receipt`] comes once its effect is durable and in force.
 pub const EVENTS: &str = "/v1/events";
-/// `POST` a [`crate::model::Binding`] whose speaker is a local user, and get [`Announced`].
+/// `POST` an [`Announce`], and get [`Announced`].
 pub const ANNOUNCEMENTS: &str = "/v1/announcements";
 /// The name of the bearer token in the home.
 pub const TOKEN: &str = "proxy";
@@ -49,8 +49,14 @@ pub enum Event {
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Party {
-    /// The first INVITE's From for the caller, and its To for the callee.
+    /// A local user's own address. For anyone else, the first INVITE's From or To.
     pub address: Address,
+    /// That From or To, where a local user's is an alias or names someone who forwarded the call.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub written: Option<Address>,
+    /// For a callee: a redirect sent the caller to this domain, which she did not dial.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub redirected: bool,
     /// The proxy has authenticated this party as its own user with this very address: by digest
     /// for a caller, and for a callee by the registration that the INVITE was sent to.
     #[serde(default)]
@@ -58,6 +64,50 @@ pub struct Party {
     /// The value of `a=drbac:` as it came, so that a bad one is the manager's to report.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub announcement: Option<String>,
+}
+
+impl Party {
+    /// The party whose From or To is `written`, and whom the proxy has authenticated as `user`.
+    pub fn new(written: Address, user: Option<Address>) -> Self {
+        Self {
+            local: user.is_some(),
+            address: user.clone().unwrap_or_else(|| written.clone()),
+            written: user.filter(|it| *it != written).map(|_| written),
+            redirected: false,
+            announcement: None,
+        }
+    }
+
+    /// Its From or To, which both seals cover.
+    pub fn written(&self) -> &Address {
+        self.written.as_ref().unwrap_or(&self.address)
+    }
+
+    /// The local user who it is.
+    pub fn user(&self) -> Option<&Address> {
+        self.local.then_some(&self.address)
+    }
+}
+
+/// A local user's place in a call, for the manager to seal.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Announce {
+    #[serde(flatten)]
+    pub binding: Binding,
+    /// Who she is, where her From or To says otherwise.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub user: Option<Address>,
+}
+
+impl Announce {
+    pub fn new(binding: Binding, user: &Address) -> Self {
+        let user = (user != binding.speaker()).then(|| user.clone());
+        Self { binding, user }
+    }
+
+    pub fn speaker(&self) -> &Address {
+        self.user.as_ref().unwrap_or(self.binding.speaker())
+    }
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]

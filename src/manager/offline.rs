@@ -19,13 +19,14 @@ use crate::{
     api::{
         client::Client,
         decision::{Access, DecisionPoint},
+        events::Announce,
         events::{self, Event, Receipt},
         own::Location,
         roster::{Call, Ends, Renewal, Report, Taken},
         sessions::{Change, SessionView},
     },
     home::Home,
-    model::{Address, Announcement, Binding},
+    model::{Address, Announcement},
 };
 
 pub struct Offline {
@@ -82,8 +83,8 @@ impl Offline {
         Ok(self.parts.sip.call(self.source(source)?, call).await?)
     }
 
-    pub fn announce(&self, binding: &Binding) -> Result<Announcement, Error> {
-        Ok(self.parts.sip.identifier.announce(binding)?)
+    pub fn announce(&self, asked: &Announce) -> Result<Announcement, Error> {
+        Ok(self.parts.sip.identifier.announce(asked)?)
     }
 
     /// What `/v1/credentials/` serves.

@@ -20,6 +20,8 @@ pub struct Announcement {
     pub credential: Option<String>,
     /// Set by the host of a conference, on each of its legs.
     pub conference: Option<ConferenceId>,
+    /// Who speaks, where her From or To names an alias or someone who forwarded the call.
+    pub user: Option<Address>,
     pub seal: Option<Seal>,
 }
 
@@ -59,6 +61,7 @@ impl Binding {
         }
     }
 
+    /// The From or To of the side that speaks. [`Announcement::speaker`] says who that is.
     pub fn speaker(&self) -> &Address {
         match self.to_tag {
             Some(_) => &self.callee,
@@ -76,8 +79,14 @@ impl Announcement {
             directory: None,
             credential: None,
             conference: None,
+            user: None,
             seal: None,
         }
+    }
+
+    /// The address that it claims in this call.
+    pub fn speaker<'a>(&'a self, binding: &'a Binding) -> &'a Address {
+        self.user.as_ref().unwrap_or(binding.speaker())
     }
 
     /// Seals it, to say that `key` is the speaker's in this call.
@@ -88,6 +97,8 @@ impl Announcement {
         signer: &PrivateKey,
         now: Timestamp,
     ) -> Self {
+        // Peers that do not know the field can still verify an ordinary call.
+        self.user.take_if(|it| it == binding.speaker());
         let at = Timestamp::from_second(now.as_second()).unwrap_or(now);
         self.seal = Some(Seal {
             key,
@@ -100,6 +111,10 @@ impl Announcement {
 
     /// The seal, if it was made for this call. Whose key it names is for the credential to say.
     pub fn verify(&self, binding: &Binding) -> Option<&Seal> {
+        // A call can be forwarded anywhere, but a caller has aliases only in her own domain.
+        if binding.to_tag.is_none() && self.speaker(binding).domain() != binding.caller.domain() {
+            return None;
+        }
         self.seal.as_ref().filter(|seal| {
             let bytes = self.signed_bytes(binding, seal.key, seal.signer, seal.at);
             seal.signer.signed(&bytes, &seal.signature)
@@ -113,8 +128,15 @@ impl Announcement {
         signer: EntityId,
         at: Timestamp,
     ) -> Vec<u8> {
-        Writer::new("scaca announcement v1")
-            .text(binding.call_id.as_str())
+        // Under another label, so that a peer which ignores `user` finds the seal broken.
+        let mut out = Writer::new(match self.user {
+            None => "scaca announcement v1",
+            Some(_) => "scaca user announcement v1",
+        });
+        if let Some(user) = &self.user {
+            out.text(user.as_str());
+        }
+        out.text(binding.call_id.as_str())
             .text(binding.caller.as_str())
             .text(binding.callee.as_str())
             .text(binding.from_tag.as_str())
@@ -151,6 +173,9 @@ impl fmt::Display for Announcement {
                 " conference={}",
                 utf8_percent_encode(id.as_str(), ESCAPED)
             )?;
+        }
+        if let Some(user) = &self.user {
+            write!(f, " user={user}")?;
         }
         if let Some(seal) = &self.seal {
             write!(f, " key={}", seal.key)?;
@@ -198,6 +223,11 @@ impl FromStr for Announcement {
                 signature: signature.parse()?,
             })
         };
+        let user = |text: &str| {
+            let user = text.parse::<Address>().ok();
+            let user = user.filter(|it| it.domain().is_some());
+            user.ok_or_else(|| refuse("user= is not an address such as bob@b.example"))
+        };
         Ok(Self {
             manager: need("manager")?.parse()?,
             directory: get("directory").map(str::parse).transpose()?,
@@ -205,6 +235,7 @@ impl FromStr for Announcement {
             conference: get("conference")
                 .map(|id| unescape(id).parse())
                 .transpose()?,
+            user: get("user").map(user).transpose()?,
             seal: get("sig").map(seal).transpose()?,
         })
     }

@@ -7,6 +7,7 @@ use super::{Address, Announcement, ConferenceId, Dialog, EntityId, PrivateKey, S
 /// Of two seats with one dialog, the one with the higher version holds.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Seat {
+    /// The To of the host's leg.
     pub address: Address,
     /// The host's leg to this participant.
     pub dialog: Dialog,
@@ -20,6 +21,12 @@ pub struct Seat {
 }
 
 impl Seat {
+    /// Who has taken it, by her own word: the host may have dialled an alias, or been forwarded.
+    pub fn occupant(&self) -> &Address {
+        let named = self.announcement.as_ref().and_then(|it| it.user.as_ref());
+        named.unwrap_or(&self.address)
+    }
+
     pub fn sign(mut self, conference: &ConferenceId, host: &PrivateKey) -> Self {
         self.signature = Some(host.sign(&self.signed_bytes(conference)));
         self

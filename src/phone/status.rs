@@ -21,6 +21,7 @@ pub enum Kind {
     Registered,
     Calling,
     Ringing,
+    Redirected,
     Cancelled,
     Refused,
     Unanswered,

@@ -83,12 +83,12 @@ impl Managers {
                 .post(manager, CALLS, call, self.patience)
                 .await
                 .map(Answer::Taken),
-            Request::Announce(binding) => {
+            Request::Announce(asked) => {
                 // Past its patience the source has given the request up, so it is not sent late.
                 let turn = tokio::time::timeout(self.patience, manager.announcements.acquire());
                 let _permit = turn.await.ok()?;
                 let answer = self
-                    .post(manager, ANNOUNCEMENTS, binding, self.patience)
+                    .post(manager, ANNOUNCEMENTS, asked, self.patience)
                     .await;
                 answer.map(|it: Announced| Answer::Announced(Box::new(it.announcement)))
             }

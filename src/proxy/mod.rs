@@ -3,6 +3,7 @@
 //! [`engine`] has every rule and does no I/O. [`Server`] gives it sockets, files and a clock.
 
 mod agent;
+mod aliases;
 mod backlog;
 pub mod engine;
 mod managers;
@@ -12,9 +13,11 @@ mod server;
 mod settings;
 mod source;
 mod store;
+mod table;
 
 use std::path::{Path, PathBuf};
 
+pub use aliases::{aliases, change_aliases, check_name};
 pub use passwords::{remove_user, set_password};
 pub use server::{Options, Server};
 pub use settings::{Listen, Settings, Tls};

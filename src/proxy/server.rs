@@ -16,11 +16,12 @@ use super::{
     Error, Settings,
     agent::STALL,
     backlog::Backlog,
-    engine::{Engine, Input, Output, Remember, Setup},
+    engine::{Aliases, Engine, Input, Output, Remember, Setup},
     managers::Managers,
     metrics::{self, Status},
-    passwords::PasswordFile,
+    passwords::Users,
     store::{Calls, Registrations, instance_name},
+    table::Followed,
 };
 use crate::{
     home::Home,
@@ -101,7 +102,8 @@ impl Server {
         if let (Some(home), Some(config)) = (home, &config) {
             setup.route_key = home.token(ROUTE_KEY)?.into_bytes();
             if !options.open {
-                setup.passwords = Some(Box::new(PasswordFile::open(home)?));
+                setup.passwords = Some(Box::new(Followed::<Users>::open(home)?));
+                setup.aliases = Box::new(Followed::<Aliases>::open(home)?);
             }
             if settings.access_control {
                 managers = Some(Arc::new(Managers::new(home, config, &settings)?));

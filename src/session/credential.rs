@@ -80,7 +80,7 @@ impl Claim {
             return Err(Doubt::Stale(seal.at));
         }
         Ok(Self {
-            address: binding.speaker().clone(),
+            address: announcement.speaker(binding).clone(),
             announcement,
             seal,
         })

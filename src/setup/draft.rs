@@ -58,6 +58,7 @@ impl Company {
         anew: bool,
     ) -> Result<Draft<'a>> {
         let address = self.address(user)?;
+        proxy::check_name(&self.home, &address)?;
         let name = key_name(&address, user)?;
         let (config, authority) = (self.home.config()?, self.authority()?);
         let present = self.keys_of(&address)?;

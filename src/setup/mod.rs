@@ -3,6 +3,7 @@
 //! Every step keeps what is already there and does what is missing, so a run that has failed can
 //! be repeated.
 
+mod aliases;
 mod company;
 mod draft;
 mod enrol;

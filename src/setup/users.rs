@@ -16,7 +16,7 @@ use crate::{
     format::{Notation, notation},
     home::{self, Config},
     model::{Address, Entity, Object, PrivateKey, Revocation, Role, Subject, Target},
-    proxy,
+    proxy::{self, engine::Alias},
     session::Pattern,
     text::did_you_mean,
 };
@@ -25,6 +25,7 @@ use crate::{
 #[non_exhaustive]
 pub struct User {
     pub address: Address,
+    pub aliases: Vec<Alias>,
     pub keys: Vec<Entity>,
     pub has_password: bool,
     /// What the domain has given her, in the notation.
@@ -52,6 +53,7 @@ impl Company {
     pub fn users(&self) -> Result<Vec<User>> {
         let (passwords, own) = (self.with_passwords()?, self.home.identities()?);
         let rules = rules::all(&self.home.config()?)?;
+        let aliases = proxy::aliases(&self.home)?.by_user();
         let describe = |(address, keys): (Address, BTreeSet<Entity>)| {
             let mut held = BTreeSet::<Object>::new();
             for key in &keys {
@@ -73,6 +75,7 @@ impl Company {
                 });
             }
             Ok(User {
+                aliases: aliases.get(&address).cloned().unwrap_or_default(),
                 has_password: passwords.contains(&address),
                 roles: held
                     .iter()
@@ -92,8 +95,8 @@ impl Company {
         Ok(proxy::set_password(&self.home, address.as_str(), password)?)
     }
 
-    /// Revokes her keys and her agent, and deletes her password and her share rules. Her home is
-    /// not touched. Gives her address and any warnings.
+    /// Revokes her keys and her agent, and deletes her password, aliases and share rules. Her home
+    /// is not touched. Gives her address and any warnings.
     pub fn remove_user(&self, user: &str) -> Result<(Address, Vec<String>)> {
         let address = self.address(user)?;
         let settings = rules::without(&self.home.config()?, &address)?;
@@ -108,6 +111,7 @@ impl Company {
             ..Change::default()
         };
         let warnings = authority.commit(&self.wallet, &change, "user")?;
+        self.take_aliases(&address, &self.aliases_of(&address)?)?;
         proxy::remove_user(&self.home, address.as_str())?;
         self.retire_agent(&authority, &address)?;
         settings.as_ref().map_or(Ok(()), Config::save)?;
@@ -172,7 +176,7 @@ impl Company {
         })
     }
 
-    fn keys_by_user(&self) -> Result<BTreeMap<Address, BTreeSet<Entity>>> {
+    pub(super) fn keys_by_user(&self) -> Result<BTreeMap<Address, BTreeSet<Entity>>> {
         let mut users = BTreeMap::<_, BTreeSet<_>>::new();
         self.wallet.read(|wallet| {
             wallet.each_delegation(|it, revocation| {

@@ -31,9 +31,9 @@ pub fn dialog(call_id: &str, to_tag: &str) -> Dialog {
 
 pub fn party(address: &str, local: bool, announcement: Option<&Announcement>) -> Party {
     Party {
-        address: address.parse().unwrap(),
         local,
         announcement: announcement.map(Announcement::to_string),
+        ..Party::new(address.parse().unwrap(), None)
     }
 }
 

@@ -3,7 +3,10 @@
 
 #[path = "../support/mod.rs"]
 mod support;
+#[path = "../phone/wire.rs"]
+mod wire;
 
+mod aliases;
 mod bad_input;
 mod desk;
 mod identity;

@@ -6,6 +6,7 @@ mod postgres;
 #[path = "../support/mod.rs"]
 mod support;
 
+mod aliases;
 mod audit;
 mod faults;
 mod firm;

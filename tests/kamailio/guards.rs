@@ -159,7 +159,7 @@ fn only_the_phone_that_was_rung_answers_for_its_user_and_only_once() {
 
 #[test]
 #[ignore = "needs kamailio"]
-fn a_callee_is_local_only_under_her_own_address() {
+fn a_callee_is_the_user_whose_phone_was_rung_whoever_to_names() {
     let (lab, _kamailio) = lab();
     let _eve = lab.answering("eve");
     let mut leg = Leg::new(BOB, ALICE, "forwarded");
@@ -170,7 +170,9 @@ fn a_callee_is_local_only_under_her_own_address() {
             .status(),
         200
     );
-    assert_eq!(lab.output("a", &["session", "list", "--json"]).trim(), "[]");
+    let sessions = |user| lab.output(user, &["session", "list", "--json"]);
+    assert_eq!(sessions("alice").trim(), "[]");
+    assert!(sessions("eve").contains(BOB));
 }
 
 #[test]

@@ -10,6 +10,7 @@ mod tones;
 #[path = "../phone/wire.rs"]
 mod wire;
 
+mod aliases;
 mod calls;
 mod faults;
 mod guards;

@@ -55,7 +55,8 @@ fn each_fixture_means_what_the_manifest_says() {
                 .stderr(contains(error));
         } else {
             let mut means = extracted(&input);
-            assert_eq!(means.as_object().unwrap().len(), 13);
+            let named = usize::from(case["means"].get("user").is_some());
+            assert_eq!(means.as_object().unwrap().len(), 13 + named);
             means
                 .as_object_mut()
                 .unwrap()
@@ -266,5 +267,33 @@ fn the_thesiss_messages_are_read() {
         let stripped = String::from_utf8(edited(&["--strip"], &input)).unwrap();
         assert!(!stripped.contains("k=uri") && !stripped.contains("BAC"));
         assert_eq!(stripped.ends_with("PCMU/8000\r\n"), !manager.is_null());
+    }
+}
+
+#[test]
+fn a_seal_names_a_user_only_where_it_must_and_a_caller_only_in_her_domain() {
+    let home = TempDir::new().unwrap();
+    output(home.path(), &["keygen", "key"]);
+    for (file, user, named, verified) in [
+        ("ok-signed.sip", "bob@b.example", false, true),
+        ("ok-signed.sip", "carol@c.example", true, true),
+        ("invite.sip", "ann@a.example", true, true),
+        ("invite.sip", "carol@c.example", true, false),
+    ] {
+        let args = [
+            "sdp-inject",
+            "--manager",
+            "a.example:8900",
+            "--as",
+            "key",
+            "--user",
+            user,
+        ];
+        let run = scaca(home.path(), &args)
+            .write_stdin(fixture(file))
+            .assert();
+        let read = extracted(&run.success().get_output().stdout);
+        assert_eq!(read["user"], json!(named.then_some(user)), "{file} {user}");
+        assert_eq!(read["verified"], verified, "{file} {user}");
     }
 }

@@ -132,6 +132,14 @@ impl Wire {
         self.request("REGISTER", &mut leg, "", "").status()
     }
 
+    /// Answers the next INVITE with a 302, and waits until the proxy has taken it.
+    pub fn redirect(&self, contact: &str) {
+        let invite = self.wait_for(|it| it.0.starts_with("INVITE"));
+        let moved = invite.response("302 Moved Temporarily", "moved", "");
+        self.send(&moved.replace("CSeq:", &format!("Contact: {contact}\r\nCSeq:")));
+        self.wait_for(|it| it.0.starts_with("ACK"));
+    }
+
     pub fn call(&mut self, from: &str, to: &str, call_id: &str) -> Leg {
         let mut leg = Leg::new(from, to, call_id);
         let response = self.request("INVITE", &mut leg, "", SDP);

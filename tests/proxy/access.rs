@@ -375,11 +375,12 @@ fn nobody_but_the_phone_that_was_rung_can_answer_for_a_local_callee() {
 }
 
 #[test]
-fn a_callee_is_local_only_under_the_address_that_she_registered() {
+fn a_callee_is_the_user_whose_phone_was_rung_whoever_to_names() {
     let mut world = World::perfect();
     world.add_phone("mallory@b.example");
     let invite =
         text(&world.phones[ALICE].invite("bob@b.example")).replacen("sip:bob", "sip:mallory", 1);
     assert_eq!(world.request(ALICE, "INVITE", |it| it.send(invite)), 200);
-    assert_eq!(world.domains[B].events, []);
+    let callee = &world.domains[B].answers()[0].callee;
+    assert_eq!(callee.user().unwrap().as_str(), "mallory@b.example");
 }

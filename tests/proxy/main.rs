@@ -9,6 +9,7 @@ mod rig;
 mod sim;
 
 mod access;
+mod aliases;
 mod announcements;
 mod dns;
 mod forwarding;

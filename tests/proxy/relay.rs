@@ -185,7 +185,13 @@ fn a_copy_of_an_old_invite_does_not_inherit_its_authentication() {
     );
     world.run(5);
     assert_eq!(world.phones[carol].legs.len(), 1);
-    assert_eq!(world.domains[B].events, []);
+    let [call] = world.domains[B].answers()[..] else {
+        panic!("{:?}", world.domains[B].events)
+    };
+    assert_eq!(
+        (call.caller.user(), &call.caller.announcement),
+        (None, &None)
+    );
 }
 
 #[test]

@@ -133,6 +133,17 @@ fn a_released_domain_and_a_new_one_share_whoever_dials() {
         call.hang_up();
     }
     assert_eq!(access(), (Some(false), false));
+
+    // The released domain cannot read who has answered for an alias, and gives her nothing.
+    a.run("a", &["user", "alias", "alice", "1001"]);
+    let _call = connect(a.phone("alice", &["--answer"]), || {
+        old.phone("bob", &["sip:1001@a.example"])
+    });
+    assert_eq!(access(), (Some(false), true));
+    assert!(
+        old.run("bob", &["session", "list"])
+            .contains("not signed for this call")
+    );
 }
 
 #[test]

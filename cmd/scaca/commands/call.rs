@@ -53,7 +53,7 @@ pub struct Args {
     /// Write what is heard to this WAV file
     #[arg(long, value_name = "FILE")]
     record: Option<PathBuf>,
-    /// Refuse the far side's requests to transfer the call
+    /// Refuse the far side's requests to transfer the call, and follow no redirect
     #[arg(long)]
     no_transfer: bool,
     /// Run once the rights are in place. The call ends with it, and its exit status is scaca's

@@ -5,7 +5,7 @@ use std::{borrow::Cow, io::Write, path::PathBuf};
 use jiff::Timestamp;
 use scaca::{
     home::Home,
-    model::{Announcement, Binding, Endpoint, Name},
+    model::{Address, Announcement, Binding, Endpoint, Name},
     sdp::{self, Style},
     sip::{Message, NameAddr},
 };
@@ -43,6 +43,9 @@ pub struct Args {
     /// Sign it with this key for the message's call: a request as its caller, a response as its callee
     #[arg(long = "as", value_name = "NAME", conflicts_with_all = READING)]
     key: Option<Name>,
+    /// With --as: the signer's own address, where From or To names an alias or a forwarder
+    #[arg(long, value_name = "ADDRESS", requires = "key", conflicts_with_all = READING)]
+    user: Option<Address>,
     /// Remove the announcement
     #[arg(long, group = "action")]
     strip: bool,
@@ -86,6 +89,7 @@ impl Args {
                 let mut announcement = Announcement::new(manager);
                 (announcement.directory, announcement.credential) =
                     (self.directory, self.credential);
+                announcement.user = self.user;
                 if let Some(name) = &self.key {
                     let binding = input.binding().map_err(|error| error.at(&place))?;
                     let key = Home::open(shell.home_dir()?)?.key(name)?;
@@ -210,7 +214,7 @@ impl<'a> Input<'a> {
             .filter(|_| seal.is_some())
             .map(|it| self.verifies(it));
         let message = self.message();
-        Ok(vec![
+        let mut fields = vec![
             ("manager", json!(announcement.map(|it| &it.manager))),
             ("directory", json!(announcement.map(|it| &it.directory))),
             ("credential", json!(announcement.map(|it| &it.credential))),
@@ -224,7 +228,10 @@ impl<'a> Input<'a> {
             ("from_tag", json!(message.and_then(Message::from_tag))),
             ("to_tag", json!(message.and_then(Message::to_tag))),
             ("branch", json!(message.and_then(|it| it.via()?.branch()))),
-        ])
+        ];
+        let user = announcement.and_then(|it| it.user.as_ref());
+        fields.extend(user.map(|it| ("user", json!(it))));
+        Ok(fields)
     }
 
     fn verifies(&self, announcement: &Announcement) -> bool {

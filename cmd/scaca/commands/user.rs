@@ -34,6 +34,8 @@ Examples:
   scaca user add alice --role member --share member --with '*@b.example'
   scaca user add carol --key carol.id --share member --with bob@b.example
   scaca --home carol user join carol.invitation > carol.xml
+  scaca user alias alice 1001 '+1 555 123-0001' support
+  scaca user alias --remove alice support
   scaca user list
   scaca user password alice --generate
   scaca user replace-key alice --users-dir /media/handover
@@ -63,7 +65,22 @@ enum Action {
         /// The invitation that `user add --key` wrote, or - for standard input
         file: PathBuf,
     },
-    /// Show each user's key, roles and shares
+    /// Give a user more addresses, and print all that she has
+    ///
+    /// A call to an alias rings the phones of every user who has it, and shares as the one who
+    /// answers. Share rules name her own address, never an alias.
+    Alias {
+        /// Her name or address
+        #[arg(value_name = "NAME")]
+        user: String,
+        /// An extension, a telephone number or a name, as in 1001, +15551230001 or support
+        #[arg(value_name = "ALIAS", required = true)]
+        aliases: Vec<String>,
+        /// Take these aliases away from her
+        #[arg(long)]
+        remove: bool,
+    },
+    /// Show each user's key, aliases, roles and shares
     List,
     /// Set a user's SIP password to the first line of standard input
     Password {
@@ -82,7 +99,7 @@ enum Action {
         #[command(flatten)]
         key: NewKey,
     },
-    /// Revoke a user's key and agent for good, and delete her password and share rules
+    /// Revoke a user's key and agent for good, and delete her password, aliases and share rules
     Remove {
         /// Her name or address
         #[arg(value_name = "NAME")]
@@ -159,6 +176,18 @@ impl Args {
                 report(shell, &[company.replace_key(&user, &wish)?])?;
             }
             Action::Join { file } => join(shell, &home, &file)?,
+            Action::Alias {
+                user,
+                aliases,
+                remove,
+            } => {
+                let company = Company::open(&home, None)?;
+                let (address, aliases) = match remove {
+                    true => company.remove_aliases(&user, &aliases)?,
+                    false => company.add_aliases(&user, &aliases)?,
+                };
+                shell.print(&json!({ "address": address, "aliases": aliases }), &aliases)?;
+            }
             Action::List => {
                 let users = Company::open(&home, None)?.users()?;
                 shell.print(&users, users.iter().flat_map(describe))?;
@@ -248,6 +277,10 @@ fn describe(user: &User) -> Vec<String> {
         "  no password"
     };
     let mut lines = vec![format!("{}  {}{password}", user.address, keys.join(" "))];
+    if !user.aliases.is_empty() {
+        let aliases: Vec<_> = user.aliases.iter().map(ToString::to_string).collect();
+        lines.push(format!("  answers to {}", aliases.join(", ")));
+    }
     if !user.roles.is_empty() {
         lines.push(format!("  holds {}", user.roles.join(", ")));
     }

@@ -21,7 +21,7 @@ use super::{
 };
 use crate::{
     api::{
-        events::{self, Announced},
+        events::{self, Announce, Announced},
         roster,
     },
     manager::{
@@ -29,7 +29,7 @@ use crate::{
         intake::{Rosters, Sip, take_event},
         sessions::{Source, Sources},
     },
-    model::{Address, Binding},
+    model::Address,
     session::Claim,
 };
 
@@ -104,11 +104,11 @@ async fn read<B: DeserializeOwned>(
 }
 
 async fn announcement(State(it): State<Shared>, request: Request) -> Answer<Announced> {
-    let (source, binding): (_, Binding) = read(&it, request).await?;
-    if let Some(why) = source.objection(binding.speaker()) {
+    let (source, asked): (_, Announce) = read(&it, request).await?;
+    if let Some(why) = source.objection(asked.speaker()) {
         return Err(Refusal::forbidden(why));
     }
-    let announcement = it.sip.identifier.announce(&binding)?;
+    let announcement = it.sip.identifier.announce(&asked)?;
     Ok(Json(Announced { announcement }))
 }
 

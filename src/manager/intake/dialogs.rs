@@ -26,6 +26,8 @@ pub struct Answer {
     pub dialog: Dialog,
     pub caller: Participant,
     pub callee: Participant,
+    /// A local user chose to call the callee's domain, which is her yes to its key.
+    pub dialled: bool,
     /// The signature on a foreign caller's announcement.
     pub seal: Option<Signature>,
     pub conference: Option<Conference>,
@@ -98,9 +100,8 @@ pub fn open(
         answer.caller.identity = Identity::Doubted(Doubt::Replayed.to_string());
         answer.caller.pending = false;
     }
-    let dialled = answer.caller.local;
     ledger.recognise(&mut answer.caller, &answer.sharers, false)?;
-    ledger.recognise(&mut answer.callee, &answer.sharers, dialled)?;
+    ledger.recognise(&mut answer.callee, &answer.sharers, answer.dialled)?;
     let conference = (answer.conference).filter(|_| answer.caller.vouched().is_some());
     let (caller, callee) = (&answer.caller.address, &answer.callee.address);
     let what = format!("answered: {caller} to {callee}");
@@ -158,14 +159,13 @@ pub fn identify_pending(
     key: &RoomKey,
     answer: Answer,
 ) -> Result<(), Refusal> {
-    let dialled = answer.caller.local;
     for (side, mut party) in [(Side::Caller, answer.caller), (Side::Callee, answer.callee)] {
         let id = member_id(side)?;
         let known = session.member_mut(key, &id);
-        if party.pending || !known.is_some_and(|it| it.pending && it.address == party.address) {
+        if party.pending || !known.is_some_and(|it| it.pending) {
             continue;
         }
-        ledger.recognise(&mut party, session.sharers(), dialled)?;
+        ledger.recognise(&mut party, session.sharers(), answer.dialled)?;
         if side == Side::Caller && party.vouched().is_some() && session.conference.is_none() {
             session.conference.clone_from(&answer.conference);
         }

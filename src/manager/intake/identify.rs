@@ -6,6 +6,7 @@ use jiff::SignedDuration;
 
 use super::credentials::{Credentials, Handed, Missing};
 use crate::{
+    api::events::Announce,
     format::document,
     manager::{authorizer::Authorizer, domain::Domain, error::Refusal},
     model::{Address, Announcement, Binding, Delegation, Entity},
@@ -28,17 +29,18 @@ impl Identifier {
     }
 
     /// Announces for a user whose phone cannot.
-    pub fn announce(&self, binding: &Binding) -> Result<Announcement, Refusal> {
-        let user = binding.speaker();
+    pub fn announce(&self, asked: &Announce) -> Result<Announcement, Refusal> {
+        let user = asked.speaker();
         let keys = self
             .domain
             .view(|view| self.domain.users(view).keys(user))?;
         let key = keys
             .first()
             .ok_or_else(|| Refusal::not_found(format!("{user} has no key here")))?;
-        Ok(self
-            .announcement()
-            .sign(binding, key.id, &self.domain.key, self.domain.clock.now()))
+        let mut announcement = self.announcement();
+        announcement.user = Some(user.clone());
+        let now = self.domain.clock.now();
+        Ok(announcement.sign(&asked.binding, key.id, &self.domain.key, now))
     }
 
     /// A user's credential, as a document.
@@ -132,7 +134,9 @@ impl Identifier {
         binding: &Binding,
         max_age: SignedDuration,
     ) -> Result<Participant, Refusal> {
-        let (domain, address) = (&self.domain, binding.speaker());
+        // The address that she claims is hers only once a domain vouches for it.
+        let (domain, written) = (&self.domain, binding.speaker());
+        let address = &announcement.speaker(binding).clone();
         let now = domain.clock.now();
         let vouched = |claim: &Claim, credential: &[Delegation]| {
             domain.view(|view| {
@@ -154,7 +158,7 @@ impl Identifier {
                 Err(Missing::ForNow(doubt)) => {
                     return Ok(Participant {
                         pending: true,
-                        ..doubted(address, false, &doubt)
+                        ..doubted(written, false, &doubt)
                     });
                 }
             },
@@ -162,7 +166,7 @@ impl Identifier {
         };
         Ok(match identity {
             Ok(identity) => Participant::new(address.clone(), false, identity),
-            Err(doubt) => doubted(address, false, &doubt),
+            Err(doubt) => doubted(written, false, &doubt),
         })
     }
 }

@@ -77,7 +77,10 @@ impl Sip {
                 let why = format!("{stranger} is called local, but this manager serves {own}");
                 return Err(Refusal::invalid(why));
             }
-            match source.objection(&party.address) {
+            match source
+                .objection(&party.address)
+                .or_else(|| passed_on(party))
+            {
                 Some(why) => {
                     tracing::warn!("{why}");
                     party.local = false;
@@ -89,7 +92,7 @@ impl Sip {
             return Ok(None);
         }
         let [caller, callee] = &parties;
-        let binding = |side| Binding::new(dialog, &caller.address, &callee.address, side);
+        let binding = |side| Binding::new(dialog, caller.written(), callee.written(), side);
         let (first, second) = tokio::try_join!(
             self.party(caller, binding(Side::Caller), max_age),
             self.party(callee, binding(Side::Callee), max_age),
@@ -98,7 +101,7 @@ impl Sip {
             (caller.announcement.as_ref()).and_then(|it| it.parse::<Announcement>().ok());
         let conference = announced.as_ref().and_then(|it| it.conference.clone());
         let conference = (conference.zip(first.vouched())).map(|(id, host)| Conference {
-            address: caller.address.clone(),
+            address: caller.written().clone(),
             host: host.key.id,
             id,
         });
@@ -111,8 +114,10 @@ impl Sip {
         };
         // A seal that does not fit the call is no one's to spend.
         let is_claimed = !caller.local && (first.vouched().is_some() || first.pending);
+        let dialled = callee.written().domain();
         Ok(Some(Answer {
             dialog: dialog.clone(),
+            dialled: caller.local && !callee.redirected && second.address.domain() == dialled,
             seal: announced.and_then(|it| Some(it.seal.filter(|_| is_claimed)?.signature)),
             caller: first,
             callee: second,
@@ -272,7 +277,8 @@ impl Sip {
         binding: Binding,
         max_age: SignedDuration,
     ) -> Result<Participant, Refusal> {
-        let Party { address, local, .. } = party;
+        let local = &party.local;
+        let address = party.user().unwrap_or(party.written());
         let announced = party
             .announcement
             .as_deref()
@@ -329,6 +335,16 @@ pub fn keys_in(reannounced: &[Reannounced]) -> Vec<(Side, EntityId)> {
             .iter()
             .filter_map(|it| Some((it.side, key(it)?))),
     )
+}
+
+/// What is registered as one user's phone may be a proxy, which brings back another's answer.
+fn passed_on(party: &Party) -> Option<String> {
+    let announced = party.announcement.as_ref()?.parse::<Announcement>().ok()?;
+    let other = announced.user.filter(|it| *it != party.address)?;
+    let user = &party.address;
+    Some(format!(
+        "the phone of {user} announces {other}, so {user} shares nothing in this call"
+    ))
 }
 
 fn outcome_of(has_session: Option<bool>, is_pending: bool) -> Outcome {

@@ -112,7 +112,7 @@ impl Agent {
     }
 
     pub(super) fn add(&mut self, callee: &Callee) -> Result<(), Error> {
-        let hers = |leg: &Leg| leg.peer == callee.address.as_str() && leg.ending.is_none();
+        let hers = |leg: &Leg| leg.is_with(callee.address.as_str()) && leg.ending.is_none();
         let why = match &self.conference {
             None => "only a conference's host can add someone; dial with --conference",
             Some(_) if self.quitting => "the conference is closing",
@@ -140,7 +140,7 @@ impl Agent {
         let (Some(conference), Some(leg)) = (&mut self.conference, self.legs.get(&id)) else {
             return;
         };
-        let (Ok(address), Some(dialog)) = (leg.peer.parse(), leg.name()) else {
+        let (Ok(address), Some(dialog)) = (leg.written.parse(), leg.name()) else {
             return self.hang_up(id, "its answer had no tag");
         };
         let seat = Seat {
@@ -198,7 +198,7 @@ impl Agent {
                     } else {
                         Kind::Left
                     },
-                    seat.address.clone(),
+                    seat.occupant().clone(),
                 ));
             }
         }
@@ -290,7 +290,7 @@ impl Agent {
                     } else {
                         Kind::Left
                     },
-                    seat.address,
+                    seat.occupant().clone(),
                 ));
             }
             leg.roster

@@ -9,11 +9,12 @@ use crate::{
     model::{Binding, Side},
     phone::{Callee, Error, Kind, LegId},
     sdp,
-    sip::{Message, Method, random_token},
+    sip::{Message, Method, NameAddr, Uri, digest::header_names, random_token},
 };
 
 /// More answers than this to one INVITE are ignored.
 const MAX_FORKS: usize = 32;
+const MAX_REDIRECTS: u8 = 5;
 
 impl Agent {
     /// `succeeds` is the leg whose REFER asked for this call.
@@ -116,6 +117,35 @@ impl Agent {
         self.on_refused(pending.leg, Reply(None));
     }
 
+    /// Sends the INVITE again, to a 3xx's best Contact. From, To and Call-ID stay as they were
+    /// (RFC 3261 section 8.1.3.4), and so does the seal.
+    pub(super) fn follow(&mut self, pending: &Pending, reply: Reply<'_>) -> Option<()> {
+        let (invite, profile) = (&pending.request, &self.profile);
+        let leg = self.legs.get_mut(&pending.leg).filter(|leg| {
+            let calling = matches!(leg.state, State::Calling { .. }) && leg.ending.is_none();
+            calling && profile.follows_transfers && leg.redirects < MAX_REDIRECTS
+        })?;
+        let old = Uri::parse(invite.uri()?)?;
+        let contacts = reply.0?.values("Contact").filter_map(NameAddr::parse);
+        let (_, callee) = contacts
+            .filter(|it| it.uri.is_secure() || !old.is_secure())
+            .filter_map(|it| Some((preference(&it), it.uri.text.parse::<Callee>().ok()?)))
+            .min_by(|a, b| b.0.total_cmp(&a.0))?;
+        leg.redirects += 1;
+        leg.dialog.cseq += 1;
+        leg.peer = callee.address.to_string();
+        let again = invite
+            .edit()
+            .replace(old.text, &callee.uri)
+            .set("Via", profile.via())
+            .set("CSeq", format_args!("{} INVITE", leg.dialog.cseq))
+            .remove(header_names(401).1)
+            .remove(header_names(407).1);
+        self.say(Kind::Redirected, &callee.address, reply.text());
+        self.send(again.finish(), Purpose::Invite, pending.leg, 0);
+        Some(())
+    }
+
     pub(super) fn on_refused(&mut self, id: LegId, reply: Reply<'_>) {
         let calling = |_: &LegId, leg: &mut Leg| matches!(leg.state, State::Calling { .. });
         let Some((_, leg)) = self.legs.extract_if(id..=id, calling).next() else {
@@ -148,4 +178,10 @@ impl Agent {
             self.report_progress(referrer, reply.status(), &reply.text());
         }
     }
+}
+
+/// A Contact's `q` (RFC 3261 section 20.10).
+fn preference(contact: &NameAddr<'_>) -> f32 {
+    let q = contact.params.get("q").and_then(|it| it.parse().ok());
+    q.filter(|it| (0.0..=1.0).contains(it)).unwrap_or(1.0)
 }

@@ -22,8 +22,11 @@ pub struct Leg {
     pub state: State,
     pub side: Side,
     pub dialog: Dialog,
-    /// The far party's address, or its URI where that has none.
+    /// The far party's address in the first INVITE, or its URI where that has none.
+    pub written: String,
+    /// Who that has turned out to be, by a redirect or by her own announcement.
     pub peer: String,
+    pub redirects: u8,
     /// When to stop ringing, to pick up, to try a re-INVITE again or to probe: the state says which.
     pub timer: Option<Instant>,
     pub unacknowledged: Option<Answer>,
@@ -149,7 +152,9 @@ impl Leg {
             state,
             side,
             dialog,
+            written: peer.clone(),
             peer,
+            redirects: 0,
             timer: None,
             unacknowledged: None,
             ending: None,
@@ -167,6 +172,10 @@ impl Leg {
             missed_probes: 0,
             roster: Roster::default(),
         }
+    }
+
+    pub fn is_with(&self, address: &str) -> bool {
+        self.peer == address || self.written == address
     }
 
     pub fn is_up(&self) -> bool {
@@ -244,6 +253,9 @@ impl Agent {
         if leg.theirs.is_none() {
             let found = sdp::extract(message.content_type().unwrap_or_default(), message.body());
             leg.theirs = found.ok().flatten().and_then(|it| it.parse().ok());
+            if let Some(user) = leg.theirs.as_ref().and_then(|it| it.user.as_ref()) {
+                leg.peer = user.to_string();
+            }
         }
         let Some((peer, theirs)) = description(message).and_then(|it| it.audio()) else {
             return;

@@ -202,7 +202,7 @@ impl Agent {
             Order::HangUp => self.hang_up_all(),
             Order::Add(callee) => self.add(&callee)?,
             Order::Drop(callee) => {
-                let hers = self.legs_where(|leg| leg.peer == callee.address.as_str());
+                let hers = self.legs_where(|leg| leg.is_with(callee.address.as_str()));
                 if hers.is_empty() {
                     return Err(Error::Cannot("that address is not on the call"));
                 }

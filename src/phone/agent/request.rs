@@ -116,6 +116,7 @@ impl Agent {
         let (announcement, key) = self.profile.announcement.as_ref()?;
         let mut announcement = announcement.clone();
         announcement.conference = conference;
+        announcement.user = Some(self.profile.address.clone());
         Some(announcement.sign(binding, key.id(), key, self.time))
     }
 
@@ -192,6 +193,11 @@ impl Agent {
         };
         let peer = leg.peer.clone();
         match (pending.purpose, reply.status()) {
+            (Purpose::Invite, 300..=302) => {
+                if self.follow(pending, reply).is_none() {
+                    self.on_refused(id, reply);
+                }
+            }
             (Purpose::Invite, _) => self.on_refused(id, reply),
             (Purpose::Reinvite, _) => self.on_reinvite_refused(id, reply),
             (Purpose::Seats, _) => self.on_seats_answered(id, reply),

@@ -147,7 +147,7 @@ impl Agent {
         } else if referrer
             .iter()
             .chain([&ids.from])
-            .any(|who| party(who) == leg.peer)
+            .any(|who| leg.is_with(&party(who)))
         {
             Ok(Some(*id))
         } else {

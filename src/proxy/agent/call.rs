@@ -9,7 +9,7 @@ use super::{
     session::{Session, State},
 };
 use crate::{
-    api::events::Party,
+    api::events::{Announce, Party},
     model::{Address, Binding, CallId, Dialog, Side, Tag},
     sip::{
         Message, Params,
@@ -17,14 +17,18 @@ use crate::{
     },
 };
 
-/// The most dialogs, early ones included, that one INVITE can make. Any more share nothing.
+/// The most dialogs, early ones included, that one callee can make of an INVITE. Any more share
+/// nothing.
 const MAX_DIALOGS: usize = 32;
 
 pub(super) struct Call {
     call_id: CallId,
     from_tag: Tag,
     pub caller: End,
+    /// Whom its To names. A branch to a registered phone knows better who answers.
     callee: Address,
+    /// Its domain was a redirect's choice, and not the caller's.
+    redirected: bool,
     /// The INVITE's To, which a callee cannot rewrite.
     to: String,
     replaces: Option<Dialog>,
@@ -32,21 +36,24 @@ pub(super) struct Call {
     pub waiting: bool,
     cancelled: bool,
     began: Instant,
-    dialogs: Vec<Dialog>,
+    /// Each with the local user whose phone made it.
+    dialogs: Vec<(Dialog, Option<Address>)>,
 }
 
 impl Agent {
+    /// `user` is the local user who has authenticated as its sender.
     pub fn on_invite(
         &mut self,
         id: ServerId,
-        local: bool,
+        user: Option<&Address>,
         invite: &Message,
         path: Path,
         now: Instant,
     ) -> Gate {
         if !self.calls.contains_key(&id) {
-            self.calls
-                .extend(Call::new(invite, local, path, now).map(|it| (id, it)));
+            let redirected = user.is_some_and(|it| self.redirects.led_to(it, invite, now));
+            let call = Call::new(invite, user, redirected, path, now);
+            self.calls.extend(call.map(|it| (id, it)));
         }
         let Some(call) = self.calls.get_mut(&id) else {
             return Gate::Pass(None);
@@ -56,12 +63,13 @@ impl Agent {
                 call.waiting = true;
                 let binding = Binding {
                     call_id: call.call_id.clone(),
-                    caller: call.caller.party.address.clone(),
+                    caller: call.caller.party.written().clone(),
                     callee: call.callee.clone(),
                     from_tag: call.from_tag.clone(),
                     to_tag: None,
                 };
-                self.ask_announcement(Speaker::Caller(id), binding, now);
+                let asked = Announce::new(binding, &call.caller.party.address);
+                self.ask_announcement(Speaker::Caller(id), asked, now);
                 Gate::Wait(WaitKey::Call(id))
             }
             _ if call.waiting => Gate::Wait(WaitKey::Call(id)),
@@ -70,16 +78,17 @@ impl Agent {
         }
     }
 
-    /// A provisional response or a 2xx, on a branch that we sent. `local` is the callee's standing.
+    /// A provisional response or a 2xx, on a branch that we sent. `user` is the local user to
+    /// whose registration the branch went.
     pub fn on_answer(
         &mut self,
         id: ServerId,
-        local: bool,
+        user: Option<&Address>,
         response: &Message,
         path: Path,
         now: Instant,
     ) -> Gate {
-        let Some(dialog) = self.dialog_of(id, local, response, &path, now) else {
+        let Some(dialog) = self.dialog_of(id, user, response, &path, now) else {
             return Gate::Pass(None);
         };
         let Some(session) = self.sessions.get_mut(&dialog) else {
@@ -105,7 +114,7 @@ impl Agent {
             return;
         };
         call.cancelled = true;
-        for dialog in call.dialogs.clone() {
+        for (dialog, _) in call.dialogs.clone() {
             if self
                 .sessions
                 .get(&dialog)
@@ -113,6 +122,18 @@ impl Agent {
             {
                 self.end(&dialog, "the caller cancelled", now);
             }
+        }
+    }
+
+    /// The caller is about to be given this final response, which is not a 2xx.
+    pub fn on_refused(&mut self, id: ServerId, status: u16, now: Instant) {
+        // After a redirect's first target has refused, a phone may try its next.
+        if let Some(call) = self.calls.get(&id)
+            && let Some(user) = call.caller.party.user()
+            && (status < 400 || call.redirected)
+        {
+            let dialled = call.callee.domain().filter(|_| !call.redirected);
+            self.redirects.note(user, dialled, now);
         }
     }
 
@@ -124,7 +145,7 @@ impl Agent {
     }
 
     pub(super) fn forget_call(&mut self, id: ServerId, now: Instant) {
-        for dialog in self
+        for (dialog, _) in self
             .calls
             .remove(&id)
             .map(|it| it.dialogs)
@@ -144,7 +165,7 @@ impl Agent {
     fn dialog_of(
         &mut self,
         id: ServerId,
-        local: bool,
+        user: Option<&Address>,
         response: &Message,
         path: &Path,
         now: Instant,
@@ -156,7 +177,7 @@ impl Agent {
             to_tag: response.to_tag()?.parse().ok()?,
         };
         match self.sessions.get(&dialog) {
-            Some(it) if it.opener == id.mark() && it.end(Side::Callee).party.local == local => {
+            Some(it) if it.opener == id.mark() && it.end(Side::Callee).party.user() == user => {
                 return Some(dialog);
             }
             // An INVITE that was refused and sent again may get the same tag.
@@ -169,19 +190,17 @@ impl Agent {
                 return None;
             }
             // It has ended and been forgotten, and is not to begin again.
-            None if call.dialogs.contains(&dialog) => return None,
+            None if call.dialogs.iter().any(|it| it.0 == dialog) => return None,
             None => {}
         }
-        let wanted = (local || call.caller.party.local) && !call.cancelled;
-        if !wanted || call.dialogs.len() >= MAX_DIALOGS {
+        let wanted = (user.is_some() || call.caller.party.local) && !call.cancelled;
+        let hers = call.dialogs.iter().filter(|it| it.1.as_ref() == user);
+        if !wanted || hers.count() >= MAX_DIALOGS {
             return None;
         }
-        call.dialogs.push(dialog.clone());
-        let party = Party {
-            address: call.callee.clone(),
-            local,
-            announcement: None,
-        };
+        call.dialogs.push((dialog.clone(), user.cloned()));
+        let mut party = Party::new(call.callee.clone(), user.cloned());
+        party.redirected = call.redirected;
         let callee = End::new(
             party,
             &format!("{};tag={}", call.to, dialog.to_tag),
@@ -202,18 +221,21 @@ impl Agent {
 
 impl Call {
     /// `None` if the manager could not name the call or its parties.
-    fn new(invite: &Message, local: bool, path: Path, now: Instant) -> Option<Box<Self>> {
+    fn new(
+        invite: &Message,
+        user: Option<&Address>,
+        redirected: bool,
+        path: Path,
+        now: Instant,
+    ) -> Option<Box<Self>> {
         let ids = invite.essentials().ok()?;
-        let party = Party {
-            address: ids.from.uri.address()?,
-            local,
-            announcement: None,
-        };
+        let party = Party::new(ids.from.uri.address()?, user.cloned());
         Some(Box::new(Self {
             call_id: ids.call_id.parse().ok()?,
             from_tag: ids.from_tag?.parse().ok()?,
             caller: End::new(party, ids.from.text, path, ids.cseq.number, now),
             callee: ids.to.uri.address()?,
+            redirected,
             to: ids.to.text.to_owned(),
             replaces: invite.header("Replaces").and_then(replaced),
             waiting: false,

@@ -6,6 +6,7 @@ mod end;
 mod liveness;
 mod memory;
 mod recovery;
+mod redirects;
 mod reports;
 mod session;
 
@@ -81,6 +82,7 @@ pub(super) struct Agent {
     recovered: Option<Instant>,
     calls: HashMap<ServerId, Box<call::Call>>,
     sessions: HashMap<Dialog, Box<session::Session>>,
+    redirects: redirects::Redirects,
     asked: HashMap<ExchangeId, reports::Speaker>,
     /// An entry that has been overtaken does nothing when it comes up.
     timers: BinaryHeap<Reverse<(Instant, Timer)>>,
@@ -112,6 +114,7 @@ impl Agent {
             recovered: None,
             calls: HashMap::default(),
             sessions: HashMap::default(),
+            redirects: redirects::Redirects::default(),
             asked: HashMap::default(),
             timers: BinaryHeap::new(),
             actions: VecDeque::new(),

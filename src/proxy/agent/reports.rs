@@ -4,7 +4,8 @@ use std::time::Instant;
 
 use super::{Action, Agent, Remember, WaitKey, session::State};
 use crate::{
-    model::{Announcement, Binding, Dialog, Side},
+    api::events::Announce,
+    model::{Announcement, Dialog, Side},
     proxy::{
         engine::Output,
         source::{Addition, Answer, Attempt, Step, TooMuch},
@@ -27,14 +28,13 @@ impl Agent {
         self.source.on_answer(attempt, answer, now);
     }
 
-    pub(super) fn ask_announcement(&mut self, speaker: Speaker, binding: Binding, now: Instant) {
+    pub(super) fn ask_announcement(&mut self, speaker: Speaker, asked: Announce, now: Instant) {
         if let Speaker::End(dialog, _) = &speaker
             && let Some(session) = self.sessions.get_mut(dialog)
         {
             session.questions += 1;
         }
-        self.asked
-            .insert(self.source.announce(binding, now), speaker);
+        self.asked.insert(self.source.announce(asked, now), speaker);
     }
 
     /// Reports something that may take rights away. The dialog's messages wait for it.

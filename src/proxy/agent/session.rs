@@ -9,7 +9,7 @@ use super::{
     reports::Speaker,
 };
 use crate::{
-    api::roster::Reannounced,
+    api::{events::Announce, roster::Reannounced},
     model::{Binding, Dialog, Side},
     proxy::{
         engine::Way,
@@ -210,9 +210,10 @@ impl Agent {
         match (session.end_mut(side).hear(message), session.state) {
             (Said::Lacks(announcement), _) => Gate::Pass(Some(announcement)),
             (Said::NeedsAnnouncement, State::Early | State::LateOffer) => {
-                let [caller, callee] = session.ends.each_ref().map(|it| &it.party.address);
+                let [caller, callee] = session.ends.each_ref().map(|it| it.party.written());
                 let binding = Binding::new(dialog, caller, callee, side);
-                self.ask_announcement(Speaker::End(dialog.clone(), side), binding, now);
+                let asked = Announce::new(binding, &session.end(side).party.address);
+                self.ask_announcement(Speaker::End(dialog.clone(), side), asked, now);
                 wait()
             }
             (Said::Changed(announcement), State::Reported) => {

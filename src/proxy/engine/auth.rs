@@ -9,6 +9,7 @@ use std::{
 use hmac::{Hmac, Mac};
 use sha2::{Digest, Sha256};
 
+use super::{Alias, AliasSource};
 use crate::{
     model::Address,
     sip::{
@@ -64,11 +65,14 @@ pub(super) enum Denial {
     },
     /// The credentials are those of another user than the request claims.
     OtherUser,
+    /// They bear an alias as the name, and a user's digests hold only for her own.
+    Alias,
 }
 
 pub(super) struct Guard {
     pub realm: String,
     pub passwords: Box<dyn Passwords>,
+    aliases: Box<dyn AliasSource>,
     algorithms: Vec<Algorithm>,
     key: [u8; 64],
     born: Instant,
@@ -85,12 +89,14 @@ impl Guard {
     pub fn new(
         realm: String,
         passwords: Box<dyn Passwords>,
+        aliases: Box<dyn AliasSource>,
         algorithms: Vec<Algorithm>,
         now: Instant,
     ) -> Self {
         Self {
             realm,
             passwords,
+            aliases,
             algorithms,
             key: std::array::from_fn(|_| rand::random()),
             born: now,
@@ -99,14 +105,32 @@ impl Guard {
         }
     }
 
-    /// Whether the request, from `source`, proves that `user` sent it.
+    /// The user who has this address, or else those who have it as an alias.
+    pub fn users_at(&mut self, address: &Address) -> Vec<Address> {
+        if self.passwords.secrets(address).is_some() {
+            return vec![address.clone()];
+        }
+        let Some(alias) = Alias::at(address, &self.realm) else {
+            return Vec::new();
+        };
+        let users = self.aliases.current().users_of(&alias).cloned();
+        let known = |it: &Address| self.passwords.secrets(it).is_some();
+        users.filter(known).collect()
+    }
+
+    /// The user at `written` whom the request, from `source`, proves to be its sender.
     pub fn check(
         &mut self,
         request: &Message,
-        user: &Address,
+        written: &Address,
         source: IpAddr,
         now: Instant,
-    ) -> Result<(), Denial> {
+    ) -> Result<Address, Denial> {
+        let mut users = self.users_at(written);
+        // An unknown user is refused as a wrong password is.
+        if users.is_empty() {
+            users.push(written.clone());
+        }
         let values = [401, 407]
             .into_iter()
             .flat_map(|it| request.headers(header_names(it).1));
@@ -116,11 +140,17 @@ impl Guard {
         let mut denial = Denial::Challenge { stale: false };
         // A phone may answer each challenge, and may keep an old answer beside a new one.
         for credentials in ours.take(4).collect::<Vec<_>>() {
-            if user.user() != Some(&credentials.user) {
-                denial = Denial::OtherUser;
-            } else if self.is_right(&credentials, request, user) {
+            let is_named = |it: &Address| it.user() == Some(&credentials.user);
+            let Some(user) = users.iter().find(|it| is_named(it)) else {
+                denial = match is_named(written) {
+                    true => Denial::Alias,
+                    false => Denial::OtherUser,
+                };
+                continue;
+            };
+            if self.is_right(&credentials, request, user) {
                 if self.spend(&credentials, source, now).is_some() {
-                    return Ok(());
+                    return Ok(user.clone());
                 }
                 denial = Denial::Challenge { stale: true };
             } else {

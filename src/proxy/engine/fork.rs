@@ -134,9 +134,12 @@ impl Engine {
             return;
         };
         if let Some(mut job) = self.jobs.remove(&id) {
-            let failure = if hops.is_empty() { 404 } else { 480 };
-            job.forks[fork].destination.offer(hops);
-            self.advance(id, &mut job, fork, failure, now);
+            // It has an outcome if it was cancelled meanwhile.
+            if job.forks[fork].outcome.is_none() {
+                let failure = if hops.is_empty() { 404 } else { 480 };
+                job.forks[fork].destination.offer(hops);
+                self.advance(id, &mut job, fork, failure, now);
+            }
             self.settle(id, job, now);
         }
     }
@@ -160,7 +163,20 @@ impl Engine {
 
     pub(super) fn cancel_forks(&mut self, job: &mut Job, now: Instant) {
         job.cancelled = true;
-        for fork in job.forks.iter_mut().filter(|it| it.outcome.is_none()) {
+        self.cancel_some(job, |_| true, now);
+    }
+
+    pub(super) fn cancel_some(
+        &mut self,
+        job: &mut Job,
+        is_meant: impl Fn(&Fork) -> bool,
+        now: Instant,
+    ) {
+        for fork in job
+            .forks
+            .iter_mut()
+            .filter(|it| it.outcome.is_none() && is_meant(it))
+        {
             match fork.client {
                 Some((client, _)) => self.transactions.cancel(client, now),
                 None => fork.outcome = Some(Outcome::Own(487)),
@@ -244,8 +260,8 @@ impl Engine {
             },
             _ => Role::Other,
         };
-        let phone = destination.phone;
-        let (stock, sender) = job.kind.ends(phone);
+        let phone = destination.phone.clone();
+        let (stock, sender) = job.kind.ends(phone.as_ref());
         self.branches.insert(
             client,
             Branch {
@@ -272,7 +288,7 @@ impl Engine {
     ) -> Option<Bytes> {
         let request = &job.request;
         let face = self.faces.toward(to)?;
-        let (stock, sender) = job.kind.ends(destination.phone);
+        let (stock, sender) = job.kind.ends(destination.phone.as_ref());
         let body = rewritten_body(
             request,
             job.announcement.as_deref(),

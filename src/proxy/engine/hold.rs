@@ -69,9 +69,9 @@ impl Engine {
             // Without our Record-Route the BYE would pass us by, so such a call gets no session.
             Role::Opening { .. } if branch.split_routes(response).is_none() => Gate::Pass(None),
             Role::Opening { .. } if ids.cseq.method == "INVITE" => {
-                let local = branch.phone.is_some_and(|it| it.local);
+                let user = branch.phone.as_ref().and_then(|it| it.user.as_ref());
                 self.agent
-                    .on_answer(server, local, response, callee_path(branch, response), now)
+                    .on_answer(server, user, response, callee_path(branch, response), now)
             }
             Role::InDialog { opener, .. } => {
                 let moved =
@@ -140,15 +140,12 @@ impl Engine {
             return wait;
         }
         match (&job.kind, id) {
-            (
-                Kind::Opening {
-                    back, caller_local, ..
-                },
-                JobId::Server(server),
-            ) if ids.cseq.method == "INVITE" => {
+            (Kind::Opening { back, caller, .. }, JobId::Server(server))
+                if ids.cseq.method == "INVITE" =>
+            {
                 let path = Path::new(request, request.values("Record-Route"), back.clone());
                 self.agent
-                    .on_invite(server, *caller_local, request, path, now)
+                    .on_invite(server, caller.as_ref(), request, path, now)
             }
             (Kind::InDialog(token), _) => {
                 let way = |it: &NameAddr<'_>| Way::back(request, &ids, from, Some(&it.uri));

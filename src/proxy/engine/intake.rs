@@ -82,24 +82,29 @@ impl Engine {
         }
     }
 
-    /// Whether the request proves that `user` sent it. With no passwords, anybody may say so.
+    /// The user who has this address or alias and has proved that she sent the request. With no
+    /// passwords, anybody may take any address.
     pub(super) fn authenticate(
         &mut self,
         incoming: &Incoming<'_>,
-        user: &Address,
+        written: &Address,
         status: u16,
-    ) -> Result<(), Refusal> {
+    ) -> Result<Address, Refusal> {
         let Some(guard) = &mut self.guard else {
-            return Ok(());
+            return Ok(written.clone());
         };
         let checked = guard.check(
             incoming.request,
-            user,
+            written,
             incoming.from.address.ip(),
             incoming.now,
         );
         checked.map_err(|denial| match denial {
             Denial::Challenge { stale } => Refusal::Challenge { status, stale },
+            Denial::Alias => Refusal::Plain(
+                403,
+                "that is an alias; give the user's own name as the digest user name",
+            ),
             Denial::OtherUser => Refusal::Plain(403, "the credentials are another user's"),
         })
     }
@@ -207,8 +212,10 @@ impl Engine {
         {
             return Err(Refusal::Plain(403, "To is not in this proxy's domain"));
         }
-        self.authenticate(incoming, &user, 401)?;
-        if self.guard.is_some() && ids.from.uri.address().as_ref() != Some(&user) {
+        let user = self.authenticate(incoming, &user, 401)?;
+        if let Some(guard) = &mut self.guard
+            && !(ids.from.uri.address()).is_some_and(|it| guard.users_at(&it).contains(&user))
+        {
             return Err(Refusal::Plain(403, "From and To name two users"));
         }
         let password = self.password_edition(&user)?;

@@ -1,5 +1,6 @@
 //! The proxy as a state machine: inputs and the time go in, and outputs come out.
 
+mod aliases;
 mod auth;
 mod faces;
 mod fork;
@@ -18,6 +19,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+pub use aliases::{Alias, AliasSource, Aliases};
 pub use auth::{Passwords, Secrets};
 use bytes::Bytes;
 use foldhash::HashMap;
@@ -53,6 +55,8 @@ pub struct Setup {
     pub domain: Option<String>,
     /// Without them nobody is challenged, and nobody counts as a local user.
     pub passwords: Option<Box<dyn Passwords>>,
+    /// They count only beside passwords.
+    pub aliases: Box<dyn AliasSource>,
     /// Signs Record-Route. Calls outlive a restart if it stays the same.
     pub route_key: Vec<u8>,
     /// Which address a wildcard socket has, as seen from a peer.
@@ -70,6 +74,7 @@ impl Setup {
             sockets,
             domain: None,
             passwords: None,
+            aliases: Box::new(Aliases::default()),
             route_key: rand::random::<[u8; 32]>().into(),
             source_for: |_| None,
             instance: None,
@@ -173,7 +178,7 @@ impl Engine {
             signer,
             guard: setup
                 .passwords
-                .map(|it| auth::Guard::new(realm, it, settings.digest.clone(), now)),
+                .map(|it| auth::Guard::new(realm, it, setup.aliases, settings.digest.clone(), now)),
             registrar: registrar::Registrar::new(settings.max_registrations),
             load: load::Load::new(settings.rate_limit, now),
             agent,

@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::{
     Engine,
-    fork::{Branch, Job, JobId, Origin, RING, Role},
+    fork::{Branch, Fork, Job, JobId, Origin, RING, Role},
     intake::{own_response, warn},
     routing::refreshed_target,
     token::{PARAM, Place, Scope, Token, Way},
@@ -117,6 +117,7 @@ impl Engine {
                     Outcome::Refused(status, bytes) => (*status, bytes.clone()),
                     other => own(other.status(), explain(other.status())),
                 };
+                self.agent.on_refused(server, status, now);
                 self.transactions.respond(server, status, response, now);
             }
             (_, Origin::Own { probe: Some(probe) }, Some(best)) => {
@@ -167,8 +168,13 @@ impl Engine {
             )),
         };
         job.answered |= status < 300;
-        if !(300..600).contains(&status) {
-            self.cancel_forks(job, now);
+        // A 6xx speaks for all of one user's phones, and not for the others who have her alias.
+        let user = branch.phone.as_ref().map(|it| &it.user);
+        let is_hers = |it: &Fork| it.destination.phone.as_ref().map(|it| &it.user) == user;
+        match status {
+            300..600 => {}
+            600.. if !job.forks.iter().all(is_hers) => self.cancel_some(job, is_hers, now),
+            _ => self.cancel_forks(job, now),
         }
     }
 
@@ -248,7 +254,7 @@ impl Branch {
 
     /// The way to the end that answered, whose next hop is `next`: its own Contact if `direct`.
     pub(super) fn way(&self, next: Option<&NameAddr<'_>>, direct: bool) -> Way {
-        let (pinned, adjacent) = match (&self.role, self.phone) {
+        let (pinned, adjacent) = match (&self.role, self.phone.as_ref()) {
             (
                 Role::InDialog {
                     pinned, adjacent, ..

@@ -32,7 +32,8 @@ pub(super) enum Kind {
     Opening {
         back: Way,
         next: Place,
-        caller_local: bool,
+        /// The local user who has authenticated as its sender.
+        caller: Option<Address>,
         caller_stock: bool,
     },
     InDialog(Token),
@@ -54,13 +55,13 @@ pub(super) struct Destination {
     pub phone: Option<Phone>,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub(super) struct Phone {
     pub pinned: bool,
     pub adjacent: bool,
     pub stock: bool,
-    /// It was registered with the password of the very address in the request's To.
-    pub local: bool,
+    /// The user with whose password it was registered.
+    pub user: Option<Address>,
 }
 
 impl Engine {
@@ -138,24 +139,24 @@ impl Engine {
         if ids.to_tag.is_some() && routes[..ours].iter().any(|it| it.uri.params.has(PARAM)) {
             return Err(Refusal::Plain(481, "the Route is not for this dialog"));
         }
-        let local = self.guard.is_some() && self.is_our_domain(&ids.from.uri);
-        if local {
-            let user = ids
+        let mut caller = None;
+        if self.guard.is_some() && self.is_our_domain(&ids.from.uri) {
+            let written = ids
                 .from
                 .uri
                 .address()
                 .ok_or(Refusal::Plain(403, "From names no user"))?;
-            self.authenticate(incoming, &user, 407)?;
+            caller = Some(self.authenticate(incoming, &written, 407)?);
         }
-        let (destinations, spent) = match routes.get(ours).filter(|_| local) {
+        let (destinations, spent) = match routes.get(ours).filter(|_| caller.is_some()) {
             Some(next) => (smallvec![self.outward(&next.uri, true)?], ours),
             // Only our own users choose their route.
             None => (
-                self.targets(incoming, &uri, callee, for_us, local)?,
+                self.targets(incoming, &uri, callee, for_us, caller.as_ref())?,
                 routes.len(),
             ),
         };
-        verdict(self.kind(incoming, local), destinations, spent)
+        verdict(self.kind(incoming, caller), destinations, spent)
     }
 
     /// Where a request for `next` goes, for an end that is reached by `way`.
@@ -197,7 +198,7 @@ impl Engine {
         Ok(destination)
     }
 
-    fn kind(&self, incoming: &Incoming<'_>, caller_local: bool) -> Kind {
+    fn kind(&self, incoming: &Incoming<'_>, caller: Option<Address>) -> Kind {
         let (request, ids, from) = incoming.parts();
         let opens = matches!(
             request.method(),
@@ -222,8 +223,8 @@ impl Engine {
         Kind::Opening {
             back,
             next: Place::of(next.as_ref()),
-            caller_local,
-            caller_stock: self.settings.access_control && caller_local && !announces(),
+            caller_stock: self.settings.access_control && caller.is_some() && !announces(),
+            caller,
         }
     }
 
@@ -233,17 +234,30 @@ impl Engine {
         uri: &Uri<'_>,
         callee: Option<Address>,
         for_us: bool,
-        local: bool,
+        caller: Option<&Address>,
     ) -> Result<SmallVec<[Destination; 1]>, Refusal> {
-        if let Some(callee) = callee.filter(|_| uri.is_sip() && (for_us || self.domain.is_none())) {
-            let named =
-                self.guard.is_some() && incoming.ids.to.uri.address().as_ref() == Some(&callee);
-            let phones = self.phones(&callee, named, uri.is_secure(), incoming.now)?;
-            if !phones.is_empty() {
-                return Ok(phones);
-            } else if self.guard.is_some() {
-                return Err(Refusal::Plain(480, "no phone of that user is registered"));
+        let mut users = match (callee, &mut self.guard) {
+            // A `tel:` URI has no domain, and is ours if its number is an alias.
+            (Some(callee), Some(guard)) if for_us || !uri.is_sip() => guard.users_at(&callee),
+            (Some(callee), None) if uri.is_sip() && (for_us || self.domain.is_none()) => {
+                vec![callee]
             }
+            _ => Vec::new(),
+        };
+        // Someone who calls her own group wants the others.
+        if users.len() > 1 {
+            users.retain(|it| Some(it) != caller);
+        }
+        let mut phones = SmallVec::new();
+        for user in &users {
+            phones.extend(self.phones(user, uri.is_secure(), incoming.now)?);
+        }
+        if !phones.is_empty() {
+            return Ok(phones);
+        } else if self.guard.is_some() && !users.is_empty() {
+            return Err(Refusal::Plain(480, "no phone of that user is registered"));
+        } else if self.guard.is_some() && for_us && uri.user.is_some() {
+            return Err(Refusal::Plain(404, "there is no such user"));
         }
         let routed = self.guard.is_none()
             && self
@@ -256,7 +270,7 @@ impl Engine {
                 && incoming.ids.to_tag.is_some()
                 && self.registrar.has_phone_at(uri)
         };
-        if (!for_us && (local || routed)) || to_phone() {
+        if (!for_us && (caller.is_some() || routed)) || to_phone() {
             Ok(smallvec![self.outward(uri, false)?])
         } else if !uri.is_sip() {
             Err(Refusal::Plain(416, "only sip and sips URIs are routed"))
@@ -273,7 +287,6 @@ impl Engine {
     fn phones(
         &mut self,
         user: &Address,
-        local: bool,
         secure: bool,
         now: Instant,
     ) -> Result<SmallVec<[Destination; 1]>, Refusal> {
@@ -292,7 +305,7 @@ impl Engine {
                         pinned: way.pinned,
                         adjacent: way.adjacent,
                         stock: self.settings.access_control && !contact.params.has(KNOWS_SCACA),
-                        local,
+                        user: password.map(|_| user.clone()),
                     }),
                     ..self.destination(&way, Some(&contact.uri))
                 })
@@ -356,7 +369,7 @@ impl Engine {
 
 impl Kind {
     /// Which ends are stock phones, and which end sends the request.
-    pub fn ends(&self, phone: Option<Phone>) -> (Stock, Side) {
+    pub fn ends(&self, phone: Option<&Phone>) -> (Stock, Side) {
         let callee = phone.is_some_and(|it| it.stock);
         match self {
             Self::InDialog(token) => (token.stock, token.toward.other()),

@@ -9,8 +9,11 @@ use std::{
 use foldhash::HashMap;
 
 use crate::{
-    api::roster::{Call, Ends, Renewal, Report, Taken},
-    model::{Announcement, Binding},
+    api::{
+        events::Announce,
+        roster::{Call, Ends, Renewal, Report, Taken},
+    },
+    model::Announcement,
 };
 
 /// What the proxy asks of a manager.
@@ -19,7 +22,7 @@ pub enum Request {
     Report(Report),
     Ends(Ends),
     Call(Box<Call>),
-    Announce(Box<Binding>),
+    Announce(Box<Announce>),
 }
 
 /// What a manager says to the [`Request`] in the same place.

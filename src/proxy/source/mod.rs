@@ -25,8 +25,11 @@ use rooms::{MAX_ROOMS, Progress, Rooms};
 
 use super::Settings;
 use crate::{
-    api::roster::{self, Outcome, Receipt, Renewal, Report, Taken},
-    model::{Announcement, Binding, Dialog},
+    api::{
+        events::Announce,
+        roster::{self, Outcome, Receipt, Renewal, Report, Taken},
+    },
+    model::{Announcement, Dialog},
     session::{Instance, RoomId},
 };
 
@@ -119,8 +122,8 @@ impl Source {
         }
     }
 
-    pub fn announce(&mut self, binding: Binding, now: Instant) -> ExchangeId {
-        let request = Request::Announce(Box::new(binding));
+    pub fn announce(&mut self, asked: Announce, now: Instant) -> ExchangeId {
+        let request = Request::Announce(Box::new(asked));
         self.link.ask(
             Purpose::Announcement,
             request,

@@ -44,7 +44,7 @@ pub struct Phone {
     pub seen: Vec<Message>,
     pub legs: Vec<Leg>,
     pub ringing: Option<(ServerId, Message)>,
-    tag: String,
+    pub tag: String,
     registrations: u32,
     dialling: Option<ClientId>,
     sent: HashMap<ClientId, Message>,

@@ -11,7 +11,9 @@ use scaca::{
     model::{Address, Dialog},
     proxy::{
         Settings,
-        engine::{Engine, Input, Memory, Registration, Remember, Request, Secrets, Setup},
+        engine::{
+            Alias, Aliases, Engine, Input, Memory, Registration, Remember, Request, Secrets, Setup,
+        },
     },
     sip::{Hop, Message, Transport},
 };
@@ -153,6 +155,7 @@ impl Domain {
     }
 }
 
+/// In each domain Bob is also 1001 and +15551230001, and Bob and Carol are `support`.
 fn engine(proxy: usize, settings: Settings, memory: Memory, now: Instant) -> Engine {
     let sockets = [Transport::Udp, Transport::Tcp].map(|it| (it, proxy_address(proxy)));
     let mut setup = Setup::new(settings, sockets.into());
@@ -160,6 +163,17 @@ fn engine(proxy: usize, settings: Settings, memory: Memory, now: Instant) -> Eng
         let user: Address = format!("{name}@{}", NAMES[proxy]).parse().unwrap();
         (user.clone(), Secrets::new(&user, PASSWORD))
     });
+    let mut aliases = Aliases::default();
+    for (alias, user) in [
+        ("1001", 1),
+        ("+15551230001", 1),
+        ("support", 1),
+        ("support", 2),
+    ] {
+        let alias = Alias::typed(alias, NAMES[proxy]).unwrap();
+        aliases.add(&users[user].0, alias).unwrap();
+    }
+    setup.aliases = Box::new(aliases);
     setup.domain = Some(NAMES[proxy].to_owned());
     setup.passwords = Some(Box::new(BTreeMap::from(users)));
     setup.route_key = NAMES[proxy].into();
