@@ -193,11 +193,9 @@ impl Agent {
         };
         let peer = leg.peer.clone();
         match (pending.purpose, reply.status()) {
-            (Purpose::Invite, 300..=302) => {
-                if self.follow(pending, reply).is_none() {
-                    self.on_refused(id, reply);
-                }
-            }
+            (Purpose::Invite, 300..=302) => self
+                .follow(pending, reply)
+                .unwrap_or_else(|| self.on_refused(id, reply)),
             (Purpose::Invite, _) => self.on_refused(id, reply),
             (Purpose::Reinvite, _) => self.on_reinvite_refused(id, reply),
             (Purpose::Seats, _) => self.on_seats_answered(id, reply),
