@@ -143,7 +143,10 @@ impl SignIn {
             Some(user) => Some(self.sharing.list(&Actor::User(user), basis).await?),
             None => None,
         };
-        let visits = calls.iter().filter(|_| hosted.is_none());
+        let is_hosted = |id: &SessionId| hosted.iter().flatten().any(|it| it.id == id.as_str());
+        let is_visit =
+            |it: &Session| hosted.is_none() || it.visitor(key).is_some() && !is_hosted(&it.id);
+        let visits = calls.iter().filter(|it| is_visit(&it.0));
         Ok(Some(Overview {
             domain: self.domain.name.clone(),
             key,

@@ -1,0 +1,15 @@
+//! Spoken codes and meetings, as docs/admitting.md has them.
+#![allow(clippy::unwrap_used)]
+
+#[path = "../support/postgres.rs"]
+mod postgres;
+#[path = "../support/mod.rs"]
+mod support;
+
+mod cards;
+mod codes;
+mod companies;
+mod managers;
+mod meetings;
+mod pages;
+mod rig;

@@ -1,0 +1,127 @@
+//! The visitor's page and the host's.
+
+use http::Method;
+
+use crate::{
+    rig::{Browser, Pbx, gateway, meet, run, set},
+    support::{
+        chromium::Chromium,
+        eventually,
+        lab::Lab,
+        page::{client, exchange},
+    },
+};
+
+fn own_link(lab: &Lab, user: &str) -> String {
+    let links = lab.output(user, &["request", "--browser"]);
+    links.lines().last().unwrap().to_owned()
+}
+
+#[test]
+fn a_host_sees_who_has_a_code_before_anything_is_shared() {
+    let mut lab = Lab::up();
+    Pbx::of(&mut lab, "a").connect(&["alice@a.example", "caller-1 <script>x</script>"]);
+    let (site, document) = (gateway(&lab, "a"), lab.get("A_DOC"));
+    let (mut alice, mut dave, mut eve) = <(Browser, Browser, Browser)>::default();
+    alice.send(Method::POST, &own_link(&lab, "alice"), &[]);
+    let page = alice
+        .get(&site)
+        .is(200, "&lt;script&gt;x&lt;/script&gt;</bdi></q> (unverified)");
+    let (code, change) = (dave.code(&site), format!("{site}/.scaca/change"));
+    let mut press = |token, action, code| {
+        let form = [("token", token), ("action", action), ("code", code)];
+        alice.send(Method::POST, &change, &form)
+    };
+    press("forged", "admit", &code).is(403, "");
+    press(page.token(), "ask", "123-456-789").is(400, "read it again");
+    press(page.token(), "ask", &code).is(200, "The visitor is a guest");
+    assert_eq!(dave.code(&site), code);
+    dave.get(document).is(401, "Get a code");
+    press(page.token(), "admit", &code).is(200, "with caller-1");
+    eve.get(&format!("{site}/.scaca/join?seen={code}"))
+        .is(200, "no longer works");
+    eve.get(document).is(401, "");
+    let visit = dave.get(&site).is(200, "documents/salary.txt");
+    dave.get(document).is(200, "salaries");
+
+    // A guest is no host.
+    let code = eve.code(&site);
+    for action in ["admit", "meet"] {
+        let form = [
+            ("token", visit.token()),
+            ("action", action),
+            ("code", &code),
+        ];
+        dave.send(Method::POST, &change, &form)
+            .is(403, "only a host");
+    }
+    // Only a browser that opens the address is given a code.
+    exchange(client().get(&site)).is(401, "");
+    let embedded = client().get(format!("{site}/.scaca/join"));
+    exchange(
+        embedded
+            .header("sec-fetch-site", "cross-site")
+            .header("sec-fetch-dest", "image"),
+    )
+    .is(403, "");
+}
+
+#[test]
+fn a_signed_in_colleague_visits_as_herself() {
+    let mut lab = Lab::up();
+    lab.add_user("A", "carol");
+    let (site, _meeting, mut carol) = (gateway(&lab, "a"), meet(&lab, "alice"), Browser::default());
+    carol.send(Method::POST, &own_link(&lab, "carol"), &[]);
+    carol.get(&site).is(200, "You are not on a call");
+    let code = carol.code(&format!("{site}/.scaca/join?visit"));
+    let admitted = run(&lab, "alice", &format!("session admit {code}"));
+    admitted.stdout(predicates::str::contains("carol@a.example, verified"));
+    carol
+        .get(&site)
+        .is(200, "<small>carol@a.example")
+        .is(200, "You are on a call");
+}
+
+#[test]
+#[ignore = "needs chromium and chromedriver"]
+fn a_meeting_lasts_while_her_page_is_open() {
+    let mut lab = Lab::up();
+    set(&mut lab, "a", "lease = '9s'");
+    let (site, alice, dave) = (gateway(&lab, "a"), Chromium::start(), Chromium::start());
+    dave.open(&site);
+    dave.inspect("code");
+    let code = dave.evaluate("document.querySelector('.code').innerText");
+    alice.open(&own_link(&lab, "alice"));
+    alice.click("Sign in");
+    alice.click("Start a meeting");
+    alice.shows("It follows your presence, and not the meeting service");
+    alice.until("(document.querySelector('[name=code]').focus(), true)");
+    let (start, rest) = code.as_str().unwrap().split_at(4);
+    alice.type_in(start);
+    run(&lab, "alice", "session invite").success();
+    alice.shows("guest-1");
+    alice.type_in(&format!("{rest}\u{e007}"));
+    alice.shows("Let this visitor in?");
+    alice.inspect("admit");
+    // She thinks for longer than the lease.
+    std::thread::sleep(std::time::Duration::from_secs(10));
+    alice.click("Admit");
+    dave.shows("documents/salary.txt");
+    alice.shows("with guest-2");
+    alice.inspect("meeting");
+    alice.click("End the meeting");
+    dave.shows("The call has ended");
+
+    alice.click("Start a meeting");
+    alice.click("Invite by link");
+    alice.shows("Your guest's link");
+    let link = alice.evaluate("document.querySelector('code.link').innerText");
+    dave.open(link.as_str().unwrap());
+    dave.click("Join as a guest");
+    dave.shows("documents/salary.txt");
+    alice.open("about:blank");
+    dave.shows("The call has ended");
+    eventually("its delegations to go", || {
+        lab.session_delegations("a").is_empty().then_some(())
+    });
+}
