@@ -15,7 +15,7 @@ use sha2::{Digest, Sha256};
 use super::{
     admission::Reception,
     client::Problem,
-    directory::{Entry, Registry},
+    directory::{Entry, Registry, ServiceUrl},
     sessions::{Change, Invitation, Invite, SessionView},
     signature::Signer,
 };
@@ -119,6 +119,7 @@ pub struct Welcome {
 #[derive(Debug, Clone, Serialize)]
 pub struct Overview {
     pub domain: String,
+    pub gateway: ServiceUrl,
     pub key: EntityId,
     pub who: String,
     /// Her calls, if she is one of the domain's users.

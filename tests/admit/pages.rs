@@ -20,6 +20,7 @@ fn own_link(lab: &Lab, user: &str) -> String {
 #[test]
 fn a_host_sees_who_has_a_code_before_anything_is_shared() {
     let mut lab = Lab::up();
+    lab.configure("a", r#"with = ["*"]"#, r#"with = ["*@b.example"]"#);
     Pbx::of(&mut lab, "a").connect(&["alice@a.example", "caller-1 <script>x</script>"]);
     let (site, document) = (gateway(&lab, "a"), lab.get("A_DOC"));
     let (mut alice, mut dave, mut eve) = <(Browser, Browser, Browser)>::default();
@@ -29,12 +30,24 @@ fn a_host_sees_who_has_a_code_before_anything_is_shared() {
         .is(200, "&lt;script&gt;x&lt;/script&gt;</bdi></q> (unverified)");
     let (code, change) = (dave.code(&site), format!("{site}/.scaca/change"));
     let mut press = |token, action, code| {
-        let form = [("token", token), ("action", action), ("code", code)];
+        let role = if action == "ask" {
+            ""
+        } else {
+            "CompanyA.member"
+        };
+        let form = [
+            ("token", token),
+            ("action", action),
+            ("code", code),
+            ("role", role),
+        ];
         alice.send(Method::POST, &change, &form)
     };
     press("forged", "admit", &code).is(403, "");
     press(page.token(), "ask", "123-456-789").is(400, "read it again");
-    press(page.token(), "ask", &code).is(200, "The visitor is a guest");
+    press(page.token(), "ask", &code)
+        .is(200, "The visitor is a guest")
+        .is(200, "Gets no role");
     assert_eq!(dave.code(&site), code);
     dave.get(document).is(401, "Get a code");
     press(page.token(), "admit", &code).is(200, "with caller-1");
@@ -95,6 +108,7 @@ fn a_meeting_lasts_while_her_page_is_open() {
     alice.click("Sign in");
     alice.click("Start a meeting");
     alice.shows("It follows your presence, and not the meeting service");
+    alice.shows(&format!("A visitor opens {site}"));
     alice.until("(document.querySelector('[name=code]').focus(), true)");
     let (start, rest) = code.as_str().unwrap().split_at(4);
     alice.type_in(start);

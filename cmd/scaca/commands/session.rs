@@ -202,6 +202,10 @@ impl Guest {
             ));
             shell.print(&made, [link])?;
             if let Some(user) = &sender {
+                if guest.is_unknown() {
+                    let error = Error::new(format!("{guest} has no address to send to"));
+                    return Err(error.hint("the link is good all the same; pass it on yourself"));
+                }
                 let text = format!("{host} shares something with you for this call: {link}");
                 message::send(user, guest, &text).await.map_err(|why| {
                     let error = Error::new(why).at(format_args!("the message to {guest}"));

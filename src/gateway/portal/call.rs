@@ -6,7 +6,7 @@ use maud::{Markup, PreEscaped, html};
 
 use crate::{
     api::{
-        directory::{Entry, digest},
+        directory::{Entry, ServiceUrl, digest},
         portal::Overview,
         sessions::{ParticipantView, SessionView, Standing},
     },
@@ -49,7 +49,7 @@ fn content(overview: &Overview, token: &str) -> Markup {
                 ul { @for other in &visit.others { li { div { "with " b { (other) } } } } }
             }
         }
-        @for session in hosted { (hosting(session, &forms(Some(&session.id)))) }
+        @for session in hosted { (hosting(session, &overview.gateway, &forms(Some(&session.id)))) }
         @if hosted.is_empty() && overview.visits.is_empty() {
             section {
                 p.state { "No call" }
@@ -117,7 +117,7 @@ fn service(entry: &Entry, aside: bool) -> Markup {
     }
 }
 
-fn hosting(session: &SessionView, forms: &Forms<'_>) -> Markup {
+fn hosting(session: &SessionView, gateway: &ServiceUrl, forms: &Forms<'_>) -> Markup {
     let title = if session.meeting {
         "You are holding a meeting"
     } else if session.conference {
@@ -132,10 +132,12 @@ fn hosting(session: &SessionView, forms: &Forms<'_>) -> Markup {
             (heading(session.started, session.suspended.is_some(), title))
             @if session.meeting {
                 p.quiet {
-                    "It follows your presence, and not the meeting service: it lasts while the page or the terminal that started it is open. "
-                    "Visitors open this gateway's address, and read you a code."
+                    "It follows your presence, and not the meeting service: it lasts while your page, or the terminal that started it, is open."
                     noscript { " A page needs JavaScript to hold it open." }
                 }
+            }
+            @if session.meeting || session.participants.iter().any(|it| it.standing == Standing::Unannounced) {
+                p.quiet { "A visitor opens " b { (gateway) } " and reads you a code." }
             }
             ul { @for it in &session.participants { (participant(it, session.meeting, forms)) } }
             @if session.meeting {
@@ -193,6 +195,10 @@ fn participant(who: &ParticipantView, is_meeting: bool, forms: &Forms<'_>) -> Ma
     let (standing, button) = match who.standing {
         Standing::Verified => ("Verified by their domain".to_owned(), None),
         Standing::Guest => ("A guest".to_owned(), None),
+        Standing::Unannounced if is_meeting => (
+            "Has not used the link yet".to_owned(),
+            Some(("invite", "Make a new link")),
+        ),
         Standing::Unannounced => (
             "Has no key".to_owned(),
             Some(("invite", "Invite as a guest")),
@@ -220,7 +226,7 @@ fn participant(who: &ParticipantView, is_meeting: bool, forms: &Forms<'_>) -> Ma
                 @if let Some(claimed) = &who.caller_id { small { "Caller ID " q { bdi { (claimed) } } " (unverified)" } }
             }
             @if let Some((action, label)) = button { (forms.button(action, &with, label)) }
-            @if who.standing == Standing::Unannounced || who.admitted_by.is_some() && !is_meeting {
+            @if !is_meeting && (who.standing == Standing::Unannounced || who.admitted_by.is_some()) {
                 (forms.code(Some(who)))
             }
         }
@@ -251,7 +257,7 @@ impl Forms<'_> {
     }
 
     pub fn button(&self, action: &str, fields: &[(&str, &str)], label: &str) -> Markup {
-        let gives = ["share", "accept", "invite", "admit", "meet"].contains(&action);
+        let gives = ["share", "accept", "invite", "meet"].contains(&action);
         html! {
             form method="post" action=(CHANGE) {
                 (self.hidden(action, fields))
@@ -260,7 +266,7 @@ impl Forms<'_> {
         }
     }
 
-    fn hidden(&self, action: &str, fields: &[(&str, &str)]) -> Markup {
+    pub fn hidden(&self, action: &str, fields: &[(&str, &str)]) -> Markup {
         let call = self.call.map(|it| ("call", it.as_str()));
         let all = [("token", self.token), ("action", action)].into_iter();
         html! {

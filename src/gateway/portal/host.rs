@@ -13,7 +13,7 @@ use serde::Deserialize;
 use subtle::ConstantTimeEq;
 
 use super::{
-    call::{self, Forms},
+    call::{self, CHANGE, Forms},
     pages::{Pages, form_token},
 };
 use crate::{
@@ -114,6 +114,7 @@ async fn carry_out(
             let code = button.code.unwrap_or_default().parse();
             let code = code.map_err(|why| Refused::new(StatusCode::BAD_REQUEST, why))?;
             let admit = Admit {
+                roles: Vec::from_iter(role.filter(|it| !it.trim().is_empty())),
                 preview: button.action == Order::Ask,
                 call,
                 with,
@@ -143,7 +144,12 @@ fn question(admission: &Admission, admit: &Admit, token: &str) -> Markup {
     html! {
         h1 { "Let this visitor in?" }
         @for line in admission.describe() { p { (line) } }
-        div.more { (Forms { token, call }.button("admit", &fields, "Admit")) a.button href=(HOME) { "Cancel" } }
+        form.more method="post" action=(CHANGE) {
+            (Forms { token, call }.hidden("admit", &fields))
+            input name="role" placeholder="One more role, if any, as Company.role" aria-label="One more role";
+            button.primary { "Admit" }
+            a.button href=(HOME) { "Cancel" }
+        }
     }
 }
 

@@ -27,8 +27,8 @@ use crate::{
     transport::socket::Peer,
 };
 
-/// A card holds a credential with each of its user's keys and of her domain's managers.
-const MAX_KNOCK_BYTES: usize = 256 << 10;
+/// A card's credential of some fifty delegations fits. Each costs a signature's check.
+const MAX_KNOCK_BYTES: usize = 64 << 10;
 
 type Shared = State<Arc<Pages>>;
 type Answer<T> = Result<Json<T>, Refused>;

@@ -116,7 +116,11 @@ fn check_key(domain: &Domain, waiting: &Waiting) -> Result<(), Refusal> {
     let claimed = waiting.vouched.as_ref().map(|it| &it.address);
     let is_dropped =
         domain.address_of(waiting.key)?.as_ref() != claimed.filter(|it| domain.is_own(it));
-    if is_dropped || domain.view(|view| view.has_revoked_key(domain.root.id, waiting.key))? {
+    let hers = (waiting.vouched.iter()).filter_map(|it| Some(&it.vouched()?.domain));
+    let mut domains = hers.chain([&domain.root]);
+    if is_dropped
+        || domain.view(|view| domains.any(|it| view.has_revoked_key(it.id, waiting.key)))?
+    {
         let why = format!("{} no longer accepts this visitor's key", domain.name);
         return Err(Refusal::forbidden(why));
     }

@@ -149,6 +149,7 @@ impl SignIn {
         let visits = calls.iter().filter(|it| is_visit(&it.0));
         Ok(Some(Overview {
             domain: self.domain.name.clone(),
+            gateway: self.services.guarded.url(),
             key,
             who,
             visits: visits.filter_map(|it| visit(it, key)).collect(),
