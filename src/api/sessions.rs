@@ -4,7 +4,11 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::directory::ServiceName;
-use crate::model::{Address, CallId, Endpoint, EntityId};
+use crate::{
+    format::{Names, Notation},
+    model::{Address, CallId, Endpoint, EntityId},
+    session::{Identity, Participant},
+};
 
 /// `GET` the caller's [`SessionView`]s, or `POST` a [`Change`] and get those that it touched.
 pub const SESSIONS: &str = "/v1/sessions";
@@ -76,6 +80,31 @@ pub struct ParticipantView {
     pub domain_key: Option<EntityId>,
     pub manager: Option<Endpoint>,
     pub directory: Option<Endpoint>,
+}
+
+impl ParticipantView {
+    pub(crate) fn of(participant: &Participant, names: &dyn Names) -> Self {
+        let (standing, reason) = match &participant.identity {
+            Identity::Unannounced => (Standing::Unannounced, None),
+            Identity::Doubted(why) => (Standing::Doubted, Some(why.clone())),
+            Identity::FirstContact(_) => (Standing::FirstContact, None),
+            Identity::Verified(_) => (Standing::Verified, None),
+            Identity::Guest(_) => (Standing::Guest, None),
+        };
+        let (vouched, key) = (participant.vouched(), participant.key());
+        Self {
+            address: participant.address.clone(),
+            standing,
+            caller_id: participant.caller_id.clone(),
+            admitted_by: participant.admitted.as_ref().map(|it| it.by.clone()),
+            reason,
+            name: key.map(|it| it.notation(names)),
+            key: key.map(|it| it.id),
+            domain_key: vouched.map(|it| it.domain.id),
+            manager: vouched.map(|it| it.manager.clone()),
+            directory: vouched.and_then(|it| it.directory.clone()),
+        }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

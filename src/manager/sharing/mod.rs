@@ -5,7 +5,6 @@ mod view;
 
 use std::sync::Arc;
 
-pub use self::view::participant as participant_view;
 use super::{
     authorizer::{Authorizer, Calls, Judge},
     domain::{Basis, Domain, shareable_role},

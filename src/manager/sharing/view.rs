@@ -3,13 +3,13 @@
 use super::Part;
 use crate::{
     api::{
-        sessions::{OfferView, ParticipantView, SessionView, ShareView, Standing},
+        sessions::{OfferView, ParticipantView, SessionView, ShareView},
         share::OfferSet,
     },
-    format::{Names, Notation},
+    format::Notation,
     manager::authorizer::served,
     model::{Address, Role},
-    session::{By, Identity, Participant, Session, Sharer},
+    session::{By, Participant, Session, Sharer},
     wallet::View,
 };
 
@@ -51,7 +51,7 @@ pub(super) fn of(
         participants: session
             .others(user)
             .into_iter()
-            .map(|it| participant(it, names))
+            .map(|it| ParticipantView::of(it, names))
             .collect(),
         shares: session.shares(user).into_iter().map(share).collect(),
         withheld: taken_back(By::User),
@@ -72,27 +72,4 @@ fn offers_in(session: &Session, user: &Address, all: &OfferSet) -> Vec<OfferView
     shown.retain(|it| !it.with.is_empty());
     shown.sort_by(|a, b| a.name.cmp(&b.name));
     shown
-}
-
-pub fn participant(participant: &Participant, names: &dyn Names) -> ParticipantView {
-    let (standing, reason) = match &participant.identity {
-        Identity::Unannounced => (Standing::Unannounced, None),
-        Identity::Doubted(why) => (Standing::Doubted, Some(why.clone())),
-        Identity::FirstContact(_) => (Standing::FirstContact, None),
-        Identity::Verified(_) => (Standing::Verified, None),
-        Identity::Guest(_) => (Standing::Guest, None),
-    };
-    let (vouched, key) = (participant.vouched(), participant.key());
-    ParticipantView {
-        address: participant.address.clone(),
-        standing,
-        caller_id: participant.caller_id.clone(),
-        admitted_by: participant.admitted.as_ref().map(|it| it.by.clone()),
-        reason,
-        name: key.map(|it| it.notation(names)),
-        key: key.map(|it| it.id),
-        domain_key: vouched.map(|it| it.domain.id),
-        manager: vouched.map(|it| it.manager.clone()),
-        directory: vouched.and_then(|it| it.directory.clone()),
-    }
 }

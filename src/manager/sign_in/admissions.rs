@@ -10,14 +10,17 @@ use super::{
     tickets::{Browser, Ticket},
 };
 use crate::{
-    api::admission::{Admission, Admit, PULSE},
+    api::{
+        admission::{Admission, Admit, PULSE},
+        sessions::ParticipantView,
+    },
     format::Notation,
     manager::{
         domain::{Basis, Domain, Peer, Topic},
         error::Refusal,
         grants::Grants,
         sessions::{Cause, Ledger},
-        sharing::{self, Actor, Part, Sharing, goes_by},
+        sharing::{Actor, Part, Sharing, goes_by},
     },
     model::{Address, EntityId, Role},
     session::{By, Code, Identity, Participant, Scope, Session, SessionId},
@@ -86,7 +89,7 @@ pub async fn admit(
     domain.view(|view| Admission {
         admitted: !admit.preview,
         session: after.id.clone(),
-        visitor: sharing::participant_view(seated, view.names()),
+        visitor: ParticipantView::of(seated, view.names()),
         roles: shares.keys().map(|it| it.notation(view.names())).collect(),
         host: host.clone(),
         member,
