@@ -68,6 +68,7 @@ pub struct Manager {
     auth: Arc<Auth>,
     identifier: Arc<Identifier>,
     sharing: Arc<Sharing>,
+    reporting: Arc<Reporting>,
     upkeep: Upkeep,
     routes: Router,
     /// Dropping it lets the wallets that wait for news go.
@@ -124,7 +125,7 @@ impl Manager {
                 token: home.token(http::ops::TOKEN)?,
                 admin_token: auth.admin_token.clone(),
                 upkeep: upkeep.clone(),
-                reporting,
+                reporting: reporting.clone(),
             }));
         Ok(Self {
             routes: http::complete(routes),
@@ -133,6 +134,7 @@ impl Manager {
             auth,
             identifier,
             sharing,
+            reporting,
             upkeep,
         })
     }
@@ -218,7 +220,8 @@ impl Manager {
             domain.refresh_resources();
             std::future::ready(request)
         }));
-        tokio::join!(self.listener.serve(routes, stop.clone()), chores);
+        let sources = self.reporting.sources.follow(&stop);
+        tokio::join!(self.listener.serve(routes, stop.clone()), chores, sources);
         upkeep.hand_over().await;
     }
 }

@@ -3,10 +3,12 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     sync::Arc,
+    time::Duration,
 };
 
 use parking_lot::Mutex;
 use serde::Deserialize;
+use tokio::time::sleep;
 
 use crate::{
     api::{events, roster::ASTERISK},
@@ -17,9 +19,11 @@ use crate::{
     },
     model::Address,
     session::Pattern,
+    transport::Stop,
 };
 
 const MAX_SOURCES: usize = 256;
+const LOOK_EVERY: Duration = Duration::from_millis(500);
 
 /// Each with its token.
 type All = Vec<(Arc<Source>, String)>;
@@ -70,15 +74,26 @@ impl Sources {
 
     /// The one whose token passes `is_borne`.
     pub fn find(&self, is_borne: impl Fn(&str) -> bool) -> Option<Arc<Source>> {
-        let all = self.file.get(|| {
+        let all = self.in_force();
+        (all.iter().find(|it| is_borne(&it.1))).map(|it| it.0.clone())
+    }
+
+    /// A new source needs its token before it can ask anything, so the file is looked at unasked.
+    pub async fn follow(&self, stop: &Stop) {
+        while stop.run_until_cancelled(sleep(LOOK_EVERY)).await.is_some() {
+            self.in_force();
+        }
+    }
+
+    fn in_force(&self) -> Arc<All> {
+        self.file.get(|| {
             let mut last_good = self.last_good.lock();
             match Source::all(&self.domain) {
                 Ok(all) => *last_good = all,
                 Err(error) => tracing::error!("the sources stay as they were: {error}"),
             }
             last_good.clone()
-        });
-        (all.iter().find(|it| is_borne(&it.1))).map(|it| it.0.clone())
+        })
     }
 }
 
