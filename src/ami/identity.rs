@@ -11,6 +11,7 @@ use std::{
 use serde::{Deserialize, Serialize};
 
 use super::{
+    contacts::is_contact,
     message::Message,
     picture::Picture,
     requests::{Action, Answer},
@@ -120,7 +121,7 @@ impl Identities {
     }
 
     /// What to ask about someone who is in a call, if anything.
-    pub fn questions(&mut self, person: &Person) -> Option<Vec<Action>> {
+    pub fn questions(&mut self, person: &Person, picture: &Picture) -> Option<Vec<Action>> {
         let endpoint = person.endpoint()?;
         if !self.endpoints.contains_key(endpoint) {
             let name = excerpt(endpoint);
@@ -133,18 +134,22 @@ impl Identities {
         }
         let of_channel = |it| Action::variable(it).with("Channel", &person.channel);
         let [auth, redirect] = settings_of(endpoint);
-        Some(vec![
-            // It is set only on a call that came in.
-            of_channel("CHANNEL(pjsip,remote_addr)"),
+        let contacts = Action::variable(&format!("PJSIP_DIAL_CONTACTS({endpoint})"));
+        let mut all = vec![
             of_channel("CHANNEL(pjsip,remote_uri)"),
-            Action::variable(&format!("PJSIP_DIAL_CONTACTS({endpoint})")),
+            contacts,
             auth,
             redirect,
-        ])
+        ];
+        if person.dialled(picture).is_none() {
+            // Only a call that came in has it. Of any other, Asterisk logs a warning.
+            all.push(of_channel("CHANNEL(pjsip,remote_addr)"));
+        }
+        Some(all)
     }
 
     pub fn on_answers(&mut self, person: &Person, picture: &Picture, answers: &[Answer]) {
-        let (Some(endpoint), [source, remote, contacts, auth, redirect]) =
+        let (Some(endpoint), [remote, contacts, auth, redirect, source @ ..]) =
             (person.endpoint(), answers)
         else {
             return;
@@ -153,8 +158,8 @@ impl Identities {
         if self.doubts.contains_key(endpoint) {
             return;
         }
-        let dialled = (person.in_picture(picture)).and_then(|it| it.dialled.as_deref());
-        let was_called = source.value().is_empty();
+        let dialled = person.dialled(picture);
+        let was_called = source.iter().all(|it| it.value().is_empty());
         let objection = self.objection(endpoint, auth, redirect, was_called).or_else(|| {
             (was_called && !is_contact(remote.value(), dialled, contacts.value())).then(|| {
                 format!("a call through the endpoint {endpoint} went to none of its registered phones, as after a forward, so whoever answered is an unknown caller")
@@ -183,10 +188,10 @@ impl Identities {
             return;
         };
         self.note_settings(redirect);
-        if qualify
-            .iter()
-            .any(|it| it.refusal() == Some("Unable to retrieve endpoint"))
-        {
+        if qualify.iter().any(|it| {
+            it.refusal()
+                .is_some_and(|it| it.starts_with("Unable to retrieve endpoint"))
+        }) {
             return self.warn(is_missing(endpoint));
         }
         if !self.shows_settings {
@@ -249,29 +254,4 @@ fn lacks_password(endpoint: &str) -> String {
     format!(
         "the endpoint {endpoint} asks for no password, so whoever is on it is an unknown caller; give it auth = in pjsip.conf"
     )
-}
-
-/// Whether a call went to one of `contacts`, which are as in `PJSIP/1001/URI&PJSIP/1001/URI`.
-/// `remote` is the To header, which has no port. The dial string has, if it was seen.
-fn is_contact(remote: &str, dialled: Option<&str>, contacts: &str) -> bool {
-    let explicit = dialled.and_then(|it| it.split('/').find(|it| it.contains(':')));
-    let to = remote
-        .rsplit('<')
-        .next()
-        .unwrap_or(remote)
-        .trim_end_matches('>');
-    let mut uris = contacts
-        .split('&')
-        .filter_map(|it| it.splitn(3, '/').nth(2));
-    uris.any(|uri| explicit.is_none_or(|it| it == uri) && user_and_host(uri) == user_and_host(to))
-}
-
-fn user_and_host(uri: &str) -> (&str, &str) {
-    let rest = uri.split_once(':').map_or(uri, |it| it.1);
-    let (user, host) = rest.split_once('@').unwrap_or(("", rest));
-    let ends: &[char] = match host.starts_with('[') {
-        true => &[']'],
-        false => &[':', ';', '?'],
-    };
-    (user, host.split(ends).next().unwrap_or(host))
 }

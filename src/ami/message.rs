@@ -5,6 +5,8 @@
 
 /// What stands before the caller ID in every event about a channel. It does not fit in a number.
 const CHANNEL_HEAD: [&str; 4] = ["Privilege", "Channel", "ChannelState", "ChannelStateDesc"];
+/// In the name of the field after each that a caller chooses, so that he cannot join two of them.
+const TAIL: [&str; 3] = ["CallerID", "ConnectedLine", "Priority"];
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Message {
@@ -19,8 +21,7 @@ impl Message {
 
     /// A field from before the first that a caller chooses.
     pub fn get(&self, name: &str) -> Option<&str> {
-        let mut head = (self.fields.iter()).take_while(|it| !it.0.contains("CallerID"));
-        head.find(|it| it.0 == name).map(|it| it.1.as_str())
+        self.head().find(|it| it.0 == name).map(|it| it.1.as_str())
     }
 
     /// A field from anywhere, unless there are two of its name.
@@ -36,7 +37,10 @@ impl Message {
 
     /// The channel that an event is about, if Asterisk and no caller wrote the event.
     pub(super) fn channel(&self) -> Option<&str> {
-        self.get("Channel").filter(|_| self.has_all(&CHANNEL_HEAD))
+        // A dial plan may name a conference by what was dialled, and that name comes first.
+        let mut named = self.head().filter(|it| it.0 == "Channel");
+        let channel = named.next().filter(|_| named.next().is_none())?;
+        self.has_all(&CHANNEL_HEAD).then_some(&channel.1)
     }
 
     /// As in `Vendor Ltd <+15550100>`.
@@ -70,9 +74,14 @@ impl Message {
         self.fields.push((name.to_owned(), value.to_owned()));
     }
 
-    /// Drops all other fields but those that stand in their way, so that a long list stays small.
+    /// Drops all other fields but the caller ID, so that a long list stays small.
     pub(super) fn keep(&mut self, names: &[&str]) {
         (self.fields).retain(|it| names.contains(&it.0.as_str()) || it.0.contains("CallerID"));
         self.fields.shrink_to_fit();
+    }
+
+    fn head(&self) -> impl Iterator<Item = &(String, String)> {
+        let is_tail = |name: &str| TAIL.iter().any(|it| name.contains(it));
+        self.fields.iter().take_while(move |it| !is_tail(&it.0))
     }
 }

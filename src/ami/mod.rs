@@ -4,6 +4,7 @@
 //! gives lasting names to its groups. An [`Observer`] does all of that for one connection, and asks
 //! Asterisk what the events leave open.
 
+mod contacts;
 mod identity;
 mod message;
 mod observer;

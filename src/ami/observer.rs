@@ -113,7 +113,7 @@ impl Observer {
         }));
         for person in groups.iter().flat_map(|it| &it.people) {
             if !asked.contains(person)
-                && let Some(questions) = self.identities.questions(person)
+                && let Some(questions) = self.identities.questions(person, &self.picture)
             {
                 (self.requests).ask(Purpose::Identify(person.clone()), questions, now);
             }

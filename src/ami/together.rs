@@ -33,6 +33,10 @@ impl Person {
         (picture.channels.get(&self.channel)).filter(|it| it.unique == self.unique)
     }
 
+    pub(super) fn dialled<'a>(&self, picture: &'a Picture) -> Option<&'a str> {
+        self.in_picture(picture)?.dialled.as_deref()
+    }
+
     /// Whether she may only be on her way from one bridge to the next.
     pub(super) fn may_return(&self, picture: &Picture) -> bool {
         self.in_picture(picture).is_some_and(|it| {

@@ -5,29 +5,32 @@ use std::{collections::BTreeSet, convert::Infallible, time::Duration};
 use tokio::{sync::watch, time::sleep};
 
 use super::{managers::Managers, settings::Settings};
-use crate::{ami::Endpoints, home::Home};
+use crate::{
+    ami::Endpoints,
+    home::{Config, Home},
+};
 
 const GAP: Duration = Duration::from_secs(1);
 
 /// A file with a mistake in it changes nothing.
 pub(super) async fn follow(home: &Home, endpoints: &watch::Sender<Endpoints>) -> Infallible {
-    let mut complaint = String::new();
+    let (path, mut seen) = (home.dir().join(Config::FILE), None);
     loop {
         sleep(GAP).await;
+        // Parsing a long file would keep the PBX waiting, so it is done only after a change.
+        let bytes = tokio::fs::read(&path).await.ok();
+        if bytes == seen {
+            continue;
+        }
+        seen = bytes;
         match home.basic_config().and_then(|it| Settings::of(&it)) {
+            Ok(settings) if *endpoints.borrow() == settings.endpoints => {}
             Ok(settings) => {
-                complaint.clear();
-                if *endpoints.borrow() != settings.endpoints {
-                    let count = settings.endpoints.len();
-                    endpoints.send_replace(settings.endpoints);
-                    tracing::info!("the endpoints have changed; there are now {count}");
-                }
+                let count = settings.endpoints.len();
+                endpoints.send_replace(settings.endpoints);
+                tracing::info!("the endpoints have changed; there are now {count}");
             }
-            Err(error) if error.to_string() == complaint => {}
-            Err(error) => {
-                complaint = error.to_string();
-                tracing::error!("the endpoints stay as they were: {complaint}");
-            }
+            Err(error) => tracing::error!("the endpoints stay as they were: {error}"),
         }
     }
 }
