@@ -8,12 +8,13 @@ set -euo pipefail
 cd "$(dirname "$0")"
 seconds=${1:-600}
 targets=("${@:2}")
-((${#targets[@]})) || targets=(notation document sip sdp xacml slp)
+((${#targets[@]})) || targets=(notation document sip sdp xacml slp ami)
 
-mkdir -p corpus/{notation,document,sip,sdp,xacml,slp}
+mkdir -p corpus/{notation,document,sip,sdp,xacml,slp,ami}
 cp ../fixtures/documents/*.xml corpus/document/
 cp ../fixtures/sip/*.sip corpus/sip/
 cp ../fixtures/sip/*.{sdp,xml} corpus/sdp/
+cp ../fixtures/ami/*.ami corpus/ami/
 cp ../demo/policies/*.xml corpus/xacml/
 printf -- '--b\r\nContent-Type: application/sdp\r\n\r\nv=0\r\nt=0 0\r\n\r\n--b--\r\n' >corpus/sdp/multipart
 printf '(room=1,2),(name=a\\2cb),colour\n(&(room>=1)(!(name=a*b))(colour=*))' >corpus/slp/predicate

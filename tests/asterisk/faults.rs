@@ -110,7 +110,7 @@ fn without_call_events_the_lists_stand_in_and_the_log_names_the_mend() {
 
 #[test]
 #[ignore = "needs Asterisk, baresip, PostgreSQL and root"]
-fn two_managers_on_postgresql_follow_a_pbx_from_a_home_of_its_own_and_one_may_die() {
+fn two_managers_on_postgresql_follow_a_pbx_from_a_home_of_its_own_and_one_may_stall() {
     isolated(|| {
         let (database, mut office) = (Postgres::start(), Office::new(Pbx::new()));
         let (home, beside) = (
@@ -155,7 +155,7 @@ fn two_managers_on_postgresql_follow_a_pbx_from_a_home_of_its_own_and_one_may_di
         office.await_together(&["alice", "dave", "erin"]);
         office.gateway = format!("http://{gateway}");
         office.await_together(&["alice", "dave", "erin"]);
-        drop(first);
+        first.signal(Signal::STOP);
         phones[1].hang_up();
         office.await_together(&["alice", "erin"]);
         phones[1].dial("600");

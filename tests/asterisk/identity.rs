@@ -6,7 +6,7 @@ use crate::{
     office::{Office, in_office, set_secret},
     pbx::Pbx,
     phone::Phone,
-    support::{isolated, shared},
+    support::{PATIENCE, isolated, shared},
 };
 
 #[test]
@@ -56,7 +56,8 @@ fn a_line_end_in_a_caller_s_number_forges_no_event() {
         let socket = UdpSocket::bind("127.0.0.1:6060").unwrap();
         socket.send_to(invite.as_bytes(), "127.0.0.1:5060").unwrap();
         let channels = office.pbx.await_channels(3, 2);
-        eprintln!("{channels:?}");
+        // The line ends have come through, and cut this channel's entry short.
+        assert!(channels.iter().any(|it| it.only("Uniqueid").is_none()));
         office.stays(&["alice<dave", "dave<alice"]);
         assert_eq!(office.session("alice"), session);
     });
@@ -78,6 +79,56 @@ fn a_call_through_a_user_s_endpoint_to_another_phone_is_not_hers() {
         office
             .listener()
             .wait_for("1002 went to none of its registered phones");
+    });
+}
+
+/// Plays a phone that answers the next INVITE with a 302.
+fn forward(socket: &UdpSocket, contact: &str) {
+    let mut bytes = [0; 4096];
+    loop {
+        let (length, pbx) = socket.recv_from(&mut bytes).unwrap();
+        let request = String::from_utf8_lossy(&bytes[..length]);
+        if request.starts_with("INVITE") {
+            let names = ["Via:", "From:", "To:", "Call-ID:", "CSeq:"];
+            let lines = request.split_inclusive('\n');
+            let copied =
+                String::from_iter(lines.filter(|it| names.iter().any(|name| it.starts_with(name))));
+            let response = format!(
+                "SIP/2.0 302 Moved\r\n{copied}Contact: <{contact}>\r\nContent-Length: 0\r\n\r\n"
+            );
+            socket.send_to(response.as_bytes(), pbx).unwrap();
+            return;
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs Asterisk, baresip and root"]
+fn a_call_that_a_phone_forwards_is_with_whoever_answers() {
+    isolated(|| {
+        for method in ["user", "uri_core"] {
+            let mut office = Office::new(Pbx::new());
+            let contact = "[1002](contact)\ncontact = sip:1002@127.0.0.1:6070";
+            office.pbx.edit("pjsip.conf", "[1002](contact)", contact);
+            let redirect = format!("auth = 1002\nredirect_method = {method}");
+            office.pbx.edit("pjsip.conf", "auth = 1002", &redirect);
+            office.open();
+            let dave = UdpSocket::bind("127.0.0.1:6070").unwrap();
+            dave.set_read_timeout(Some(PATIENCE)).unwrap();
+            let [mut alice, mut erin] = ["1001", "erin-desk"].map(Phone::registered);
+            let mut outsider = Phone::outside("Dave");
+            alice.dial("1002");
+            if method == "user" {
+                forward(&dave, "sip:1003@127.0.0.1");
+                erin.answer();
+                office.await_together(&["alice", "erin"]);
+            } else {
+                forward(&dave, "sip:trunk@127.0.0.1:6040");
+                outsider.answer();
+                office.await_stranger("alice");
+                assert_eq!(office.access(), [""; 0]);
+            }
+        }
     });
 }
 

@@ -9,8 +9,13 @@ mod support;
 mod office;
 mod pbx;
 mod phone;
+mod stage;
 
+mod admitted;
 mod calls;
 mod faults;
 mod identity;
+mod reader;
+mod recorded;
+mod rooms;
 mod start;

@@ -84,7 +84,11 @@ impl Office {
         Self {
             listener: None,
             gateway: lab.get("A_DOC").replace("/documents/salary.txt", ""),
-            client: reqwest::Client::builder().no_proxy().build().unwrap(),
+            client: reqwest::Client::builder()
+                .no_proxy()
+                .pool_max_idle_per_host(0)
+                .build()
+                .unwrap(),
             runtime: runtime.enable_all().build().unwrap(),
             pbx,
             lab,

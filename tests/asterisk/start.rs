@@ -107,6 +107,12 @@ fn a_running_manager_takes_up_asterisk_as_a_source_for_the_mapped_users_alone() 
     assert!(vouch_for("alice@a.example").contains(refused));
     append(
         &lab.home("a"),
+        "[[source]]\nname = \"new\"\nusers = [\"*\"]\n",
+    );
+    let token = lab.home("a").join("tokens/source-new");
+    crate::support::eventually("a new source's token", || token.exists().then_some(()));
+    append(
+        &lab.home("a"),
         "[[source]]\nname = \"Bad Name\"\nusers = [\"*\"]\n",
     );
     assert!(vouch_for("frank@a.example").contains(taken));
