@@ -19,7 +19,18 @@ use crate::{
 #[derive(clap::Args)]
 #[command(after_long_help = "\
 Examples:
-  scaca --home /var/lib/scaca asterisk")]
+  scaca --home /var/lib/scaca asterisk
+
+In scaca.toml:
+  [asterisk]
+  ami = \"127.0.0.1:5038\"
+  username = \"scaca\"
+  secret_file = \"ami.secret\"
+  endpoints = { \"1001\" = \"alice@a.example\" }
+
+In Asterisk's manager.conf, that user needs:
+  read = call,system,security
+  write = reporting")]
 pub struct Args {}
 
 impl Args {
