@@ -162,6 +162,8 @@ pub enum Action {
     Accept,
     /// Ends the session's rights for good. The call goes on.
     End,
+    /// Puts out the visitor whom `with` names. A phone's line stays on the call, as unknown.
+    Remove,
 }
 
 /// Asks for a guest's link. `call`, `user` and `with` choose as in a [`Change`].

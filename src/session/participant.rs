@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Doubt;
+use super::{Code, Doubt};
 use crate::model::{Address, Endpoint, Entity, EntityId, text_type::is_hidden};
 
 /// In characters.
@@ -30,6 +30,8 @@ pub struct Admitted {
     pub by: Address,
     /// The address under which the source reports the connection.
     pub reported: Address,
+    /// Unless she came by a link.
+    pub code: Option<Code>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

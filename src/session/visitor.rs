@@ -1,7 +1,7 @@
 //! Visitors: those who are on a call by a user's word, since no announcement says who they are.
 
 use super::{
-    Admitted, By, Identity, MAX_MEMBERS, Member, Participant, Scope, Session, lease::Opener,
+    Admitted, By, Code, Identity, MAX_MEMBERS, Member, Participant, Scope, Session, lease::Opener,
 };
 use crate::model::{Address, EntityId};
 
@@ -22,6 +22,12 @@ impl Session {
 
     pub fn visitor(&self, key: EntityId) -> Option<&Participant> {
         self.participants().find(|it| it.is_visitor_with(key))
+    }
+
+    /// The visitor with this key, unless a later code of hers has taken this one's place.
+    pub fn visitor_by(&self, key: EntityId, code: Code) -> Option<&Participant> {
+        let visitor = self.visitor(key);
+        visitor.filter(|it| it.admitted.as_ref().is_some_and(|it| it.code == Some(code)))
     }
 
     /// Adds an unknown member to the room that a user holds open, and gives her address. No two are
@@ -46,7 +52,7 @@ impl Session {
     /// vouches goes by her own `address` from now on, and any other by the seat's.
     pub fn admit(
         &mut self,
-        host: &Address,
+        (host, code): (&Address, Option<Code>),
         seat: &Address,
         address: Option<&Address>,
         identity: &Identity,
@@ -60,7 +66,8 @@ impl Session {
             if (index < members) == is_with_host && it.address == *seat && it.is_seat() {
                 let (by, reported) = (host.clone(), it.reported().clone());
                 it.address = address.unwrap_or(&reported).clone();
-                (it.identity, it.admitted) = (identity.clone(), Some(Admitted { by, reported }));
+                (it.identity, it.admitted) =
+                    (identity.clone(), Some(Admitted { by, reported, code }));
                 names.push(it.address.clone());
             }
         }
@@ -74,18 +81,20 @@ impl Session {
         }
     }
 
-    /// The visitor with this key leaves. A phone's line stays on the call, as unknown as before.
-    pub fn dismiss(&mut self, key: EntityId) {
-        let is_hers = |it: &Participant| it.is_visitor_with(key);
-        if self.opener().is_some() {
+    /// The visitor at `seat` is gone, and in a meeting so is the seat. False if it is no visitor's.
+    pub fn remove_visitor(&mut self, seat: &Address) -> bool {
+        let is_held = self.opener().is_some();
+        let is_meant =
+            |it: &Participant| it.address == *seat && (it.is_visitor() || is_held && it.is_seat());
+        let is_there = self.participants().any(is_meant);
+        if is_there && is_held {
             (self.rooms.iter_mut())
-                .for_each(|room| room.members.retain(|it| !is_hers(&it.participant)));
-            return self.forget_gifts();
+                .for_each(|room| room.members.retain(|it| !is_meant(&it.participant)));
+            self.forget_gifts();
+        } else if is_there {
+            self.vacate(seat);
         }
-        let seats = self.participants().filter(|it| is_hers(it));
-        for seat in Vec::from_iter(seats.map(|it| it.address.clone())) {
-            self.vacate(&seat);
-        }
+        is_there
     }
 
     /// Makes a visitor's seat unknown again, and gives its address. What she was given goes with

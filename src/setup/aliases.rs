@@ -37,6 +37,17 @@ impl Company {
         Ok((address.clone(), self.aliases_of(&address)?))
     }
 
+    /// Who else has each of a user's aliases, which makes it a group.
+    pub fn groups_of(&self, user: &Address) -> Result<Vec<(Alias, Address)>> {
+        let mut all = proxy::aliases(&self.home)?.by_user();
+        let (hers, mut shared) = (all.remove(user).unwrap_or_default(), Vec::new());
+        for (other, aliases) in all {
+            let both = aliases.into_iter().filter(|it| hers.contains(it));
+            shared.extend(both.map(|it| (it, other.clone())));
+        }
+        Ok(shared)
+    }
+
     pub(super) fn aliases_of(&self, user: &Address) -> Result<Vec<Alias>> {
         let mut all = proxy::aliases(&self.home)?.by_user();
         Ok(all.remove(user).unwrap_or_default())

@@ -63,7 +63,7 @@ fn a_caller_id_is_shown_as_unverified_and_matches_no_rule() {
     assert!(!dave.can_read(document) && !lab.can_read("bob", "a"));
 
     // What one visitor was given is not the next one's, who takes the line only by name.
-    let (erin, finn) = (Visitor::guest(&site), Visitor::guest(&site));
+    let (erin, mut finn) = (Visitor::guest(&site), Visitor::guest(&site));
     let admit =
         |who: &Visitor, more| run(&lab, "alice", &format!("session admit {}{more}", who.code));
     admit(&erin, " CompanyA.member")
@@ -76,6 +76,13 @@ fn a_caller_id_is_shown_as_unverified_and_matches_no_rule() {
     assert!(erin.can_read(document) && !dave.can_read(document));
     admit(&finn, " --with caller-1").success();
     assert!(!erin.can_read(document) && !finn.can_read(document));
+    run(&lab, "alice", "session share member").success();
+    assert!(finn.can_read(document));
+    run(&lab, "alice", "session remove caller-1").success();
+    assert!(!finn.can_read(document) && finn.process.wait().success());
+    run(&lab, "alice", "session remove caller-1")
+        .code(2)
+        .stderr(contains("only a visitor"));
 }
 
 #[test]

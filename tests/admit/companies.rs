@@ -133,8 +133,14 @@ fn a_colleague_is_verified_by_her_key_until_the_domain_drops_it() {
     admit(&Visitor::user(&lab, "alice", "a"))
         .code(2)
         .stderr(contains("your own code"));
-    let carol = Visitor::user(&lab, "carol", "a");
+    let mut carol = Visitor::user(&lab, "carol", "a");
     admit(&carol).stdout(contains("carol@a.example, verified by a.example"));
+    // A second visit takes the first one's place, and the first one's leaving does not end it.
+    let second = Visitor::user(&lab, "carol", "a");
+    admit(&second).success();
+    assert!(carol.process.wait().success());
+    run(&lab, "alice", "session list")
+        .stdout(contains("shares CompanyA.member with carol@a.example\n"));
     let again = Visitor::user(&lab, "carol", "a");
     run(&lab, "a", "user remove carol").success();
     admit(&again).code(2).stderr(contains("no longer accepts"));

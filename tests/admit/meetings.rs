@@ -43,6 +43,10 @@ fn people_come_by_code_or_link_and_all_ends_when_she_closes_it() {
     });
     run(&lab, "alice", "session unshare --with guest-2").success();
     erin.get(document).is(403, "");
+    run(&lab, "alice", "session remove guest-2").success();
+    run(&lab, "alice", "session share").success();
+    erin.get(document).is(403, "");
+    erin.code(&gateway(&lab, "a"));
     finn.get(document).is(200, "salaries");
     meeting.signal(Signal::INT);
     assert!(meeting.wait().success());

@@ -96,6 +96,30 @@ fn a_signed_in_colleague_visits_as_herself() {
 }
 
 #[test]
+fn a_host_removes_a_visitor_and_her_signing_out_ends_her_meeting() {
+    let lab = Lab::up();
+    let (site, document) = (gateway(&lab, "a"), lab.get("A_DOC"));
+    let (mut alice, mut dave, mut erin) = <(Browser, Browser, Browser)>::default();
+    let page = alice.send(Method::POST, &own_link(&lab, "alice"), &[]);
+    let mut press = |fields: &[(&str, &str)]| {
+        let form = [&[("token", page.token())], fields].concat();
+        alice.send(Method::POST, &format!("{site}/.scaca/change"), &form)
+    };
+    press(&[("action", "meet")]);
+    let twice = press(&[("action", "meet")]);
+    assert_eq!(twice.text.matches("You are holding a meeting").count(), 1);
+    for guest in [&mut dave, &mut erin] {
+        press(&[("action", "admit"), ("code", &guest.code(&site))]).is(200, "Remove");
+        guest.get(&site).is(200, "salary.txt");
+    }
+    press(&[("action", "remove"), ("with", "guest-1@unknown.invalid")]).is(200, "guest-2");
+    dave.get(document).is(403, "");
+    erin.get(document).is(200, "salaries");
+    press(&[("action", "sign_out")]);
+    erin.get(document).is(403, "");
+}
+
+#[test]
 #[ignore = "needs chromium and chromedriver"]
 fn a_meeting_lasts_while_her_page_is_open() {
     let mut lab = Lab::up();

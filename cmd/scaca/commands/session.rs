@@ -34,6 +34,7 @@ Examples:
   scaca session accept
   scaca session admit 123-456-751
   scaca session admit 123 456 751 CompanyA.lab --with caller-7
+  scaca session remove guest-1
   scaca session end
   scaca session invite CompanyA.lab --with dave --send")]
 pub struct Args {
@@ -69,6 +70,13 @@ enum Command {
     ///
     /// In a meeting it is for a new member, unless --with names one.
     Invite(Guest),
+    /// Put out a visitor who came by a code or a link. To come back takes a new one
+    Remove {
+        /// The visitor, by address or by its user part
+        member: String,
+        #[command(flatten)]
+        which: Which,
+    },
     /// End a session's rights for good. The call goes on
     End(Which),
 }
@@ -139,6 +147,9 @@ impl Args {
             Command::Invite(guest) => return guest.invite(&home, shell),
             Command::Share(it) => Some(it.which.change(Action::Share, it.role, it.with)),
             Command::Unshare(it) => Some(it.which.change(Action::Unshare, it.role, it.with)),
+            Command::Remove { member, which } => {
+                Some(which.change(Action::Remove, None, Some(member)))
+            }
             Command::End(which) => Some(which.change(Action::End, None, None)),
             Command::Accept { address, which } => Some(which.change(Action::Accept, None, address)),
         };
@@ -150,6 +161,12 @@ impl Args {
         })?;
         if sessions.is_empty() && !shell.json {
             note("there is no call in progress");
+        }
+        let to_all = change
+            .iter()
+            .filter(|it| it.action == Action::Share && it.with.is_none());
+        for (role, session) in to_all.filter_map(|it| it.role.as_ref()).zip(&sessions) {
+            note_left_out(session, role);
         }
         match change.is_some_and(|it| it.action == Action::End) {
             true => shell.print(
@@ -226,6 +243,20 @@ impl Which {
             user: self.user,
             role,
             with,
+        }
+    }
+}
+
+/// A role that someone has by her rule is only given again, which reaches no one else.
+fn note_left_out(session: &SessionView, typed: &str) {
+    let is_meant = |role: &str| role == typed || role.ends_with(&format!(".{typed}"));
+    for share in session.shares.iter().filter(|it| is_meant(&it.role)) {
+        let identified = session.participants.iter().filter(|it| it.key.is_some());
+        for it in identified.filter(|it| !share.with.contains(&it.address)) {
+            note(format_args!(
+                "{0} does not have it; to give it, add --with {0}",
+                it.address
+            ));
         }
     }
 }

@@ -187,6 +187,9 @@ impl Args {
                     false => company.add_aliases(&user, &aliases)?,
                 };
                 shell.print(&json!({ "address": address, "aliases": aliases }), &aliases)?;
+                for (alias, other) in company.groups_of(&address)? {
+                    note(format_args!("{alias} is a group: it also rings {other}"));
+                }
             }
             Action::List => {
                 let users = Company::open(&home, None)?.users()?;

@@ -125,6 +125,10 @@ fn hosting(session: &SessionView, gateway: &ServiceUrl, forms: &Forms<'_>) -> Ma
     } else {
         "You are on a call"
     };
+    let recipients = session.participants.iter();
+    let recipients = Vec::from_iter(
+        recipients.filter(|it| matches!(it.standing, Standing::Verified | Standing::Guest)),
+    );
     let given = session.shares.iter().map(|it| (it, true));
     let shares = given.chain(session.withheld.iter().map(|it| (it, false)));
     html! {
@@ -182,6 +186,12 @@ fn hosting(session: &SessionView, gateway: &ServiceUrl, forms: &Forms<'_>) -> Ma
                 form.more method="post" action=(CHANGE) {
                     (forms.hidden("share", &[]))
                     input name="role" required placeholder="Another role, as Company.role" aria-label="Role";
+                    @if recipients.len() > 1 {
+                        select name="with" aria-label="With whom" {
+                            option value="" { "With everyone" }
+                            @for it in &recipients { option { (it.address) } }
+                        }
+                    }
                     button { "Share this role" }
                 }
             }
@@ -226,6 +236,7 @@ fn participant(who: &ParticipantView, is_meeting: bool, forms: &Forms<'_>) -> Ma
                 @if let Some(claimed) = &who.caller_id { small { "Caller ID " q { bdi { (claimed) } } " (unverified)" } }
             }
             @if let Some((action, label)) = button { (forms.button(action, &with, label)) }
+            @if is_meeting || who.admitted_by.is_some() { (forms.button("remove", &with, "Remove")) }
             @if !is_meeting && (who.standing == Standing::Unannounced || who.admitted_by.is_some()) {
                 (forms.code(Some(who)))
             }

@@ -46,6 +46,7 @@ enum Order {
     Unshare,
     Accept,
     End,
+    Remove,
     Invite,
     /// Shows who has a code.
     Ask,
@@ -97,11 +98,13 @@ async fn carry_out(
     let Button {
         call, role, with, ..
     } = button;
+    let with = with.filter(|it| !it.is_empty());
     let action = match button.action {
         Order::Share => Action::Share,
         Order::Unshare => Action::Unshare,
         Order::Accept => Action::Accept,
         Order::End => Action::End,
+        Order::Remove => Action::Remove,
         Order::Invite => {
             let whom = Invite {
                 call,

@@ -246,7 +246,12 @@ impl Portal for Hosting {
     }
 
     fn sign_out(&self, cookie: Secret) -> Later<'_, ()> {
-        later(self.sign_in.sign_out(cookie))
+        later(async move {
+            if let Some(user) = self.sign_in.user_of(&cookie)? {
+                self.meetings.close_from_page(&user).await?;
+            }
+            self.sign_in.sign_out(cookie).await
+        })
     }
 
     fn overview<'a>(

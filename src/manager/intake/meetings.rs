@@ -49,9 +49,7 @@ impl Meetings {
                 (self.hold(rooms, unsure).await?, id)
             }
             Meet::Close { id } => {
-                for RoomKey { lease, id } in self.rooms(user, |it| it.id == id)? {
-                    self.sessions.end(lease, vec![id]).await?;
-                }
+                self.close(user, |it| it.id == id).await?;
                 (false, id)
             }
         };
@@ -72,6 +70,21 @@ impl Meetings {
     pub async fn hold_from_page(&self, user: &Address) -> Result<Option<Duration>, Refusal> {
         let rooms = self.rooms(Some(user), |it| it.opener() == Some(Opener::Page))?;
         Ok(self.hold(rooms, false).await?.then(|| self.renewal()))
+    }
+
+    pub async fn close_from_page(&self, user: &Address) -> Result<(), Refusal> {
+        (self.close(Some(user), |it| it.opener() == Some(Opener::Page))).await
+    }
+
+    async fn close(
+        &self,
+        user: Option<&Address>,
+        is_meant: impl Fn(&Session) -> bool,
+    ) -> Result<(), Refusal> {
+        for RoomKey { lease, id } in self.rooms(user, is_meant)? {
+            self.sessions.end(lease, vec![id]).await?;
+        }
+        Ok(())
     }
 
     fn renewal(&self) -> Duration {
@@ -183,6 +196,6 @@ fn seat(
         return Err(Refusal::forbidden(why));
     }
     let seat = session.add_seat().map_err(Refusal::conflict)?;
-    session.admit(user, &seat, Some(&host.address), &host.identity);
+    session.admit((user, None), &seat, Some(&host.address), &host.identity);
     Ok(())
 }

@@ -1,5 +1,5 @@
 //! Figure 25: a user lists her calls, and in mid-call takes back, gives, accepts a first contact,
-//! or ends the session.
+//! removes a visitor, or ends the session.
 
 mod view;
 
@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     api::sessions::{Action, Change, SessionView},
-    model::{Address, Entity, Object, Role},
+    model::{Address, Entity, Object, Role, RoleName},
     session::{By, Identity, Opener, Participant, Scope, Session, SessionId, Suspension},
     wallet::{Lane, View},
 };
@@ -88,6 +88,10 @@ impl Sharing {
             let why = "a session ends whole; to take back one role, unshare it";
             return Err(Refusal::invalid(why));
         }
+        if action == Action::Remove && (change.role.is_some() || change.with.is_none()) {
+            let why = "name one visitor to remove, and no role";
+            return Err(Refusal::invalid(why));
+        }
         let role = change.role.as_ref().map(|it| self.role(it)).transpose()?;
         let parts = (self.domain).view(|view| self.parts(view, user, Basis::NONE))?;
         let chosen = choose(parts, &change)?;
@@ -110,7 +114,7 @@ impl Sharing {
             steps.push((session.id.clone(), user.clone(), scope));
         }
         let lane = match action {
-            Action::Unshare | Action::End => Lane::Urgent,
+            Action::Unshare | Action::End | Action::Remove => Lane::Urgent,
             Action::Share | Action::Accept => Lane::Normal,
         };
         let actor = actor.clone();
@@ -145,7 +149,13 @@ impl Sharing {
         parts
     }
 
+    /// One without its owner is the domain's.
     pub fn role(&self, typed: &str) -> Result<Role, Refusal> {
+        let bare = typed.trim().parse::<RoleName>().ok();
+        let is_plain = |c: char| c.is_alphanumeric() || "-_".contains(c);
+        if let Some(name) = bare.filter(|it| it.as_str().chars().all(is_plain)) {
+            return Ok(Role::new(self.domain.root.clone(), name));
+        }
         let role = (self.domain).view(|view| shareable_role(typed, view.names()))?;
         role.map_err(Refusal::invalid)
     }
@@ -165,7 +175,7 @@ impl Sharing {
         }
         let signer = &signer.name;
         Err(Refusal::forbidden(format!(
-            "{user} cannot share {typed}: {signer} does not hold {typed}'"
+            "{user} cannot share {typed}: {signer} does not hold {typed}'; the administrator can allow it by `scaca user add NAME --share ROLE --with PATTERN`"
         )))
     }
 
@@ -207,7 +217,7 @@ pub fn choose(mut parts: Vec<Part>, change: &Change) -> Result<Vec<Part>, Refusa
         Action::Accept => {
             parts.retain(|it| is_with(it, &|it| matches!(it.identity, Identity::FirstContact(_))));
         }
-        Action::End => parts.dedup_by(|a, b| a.session.id == b.session.id),
+        Action::End | Action::Remove => parts.dedup_by(|a, b| a.session.id == b.session.id),
         // A visit stands beside the phone call that led to it, on which no one is identified.
         Action::Share
             if parts
@@ -299,6 +309,13 @@ fn apply(
             ledger.end_for_good(&mut session.clone(), actor.name())?;
             session.unshare(user, Scope::default(), actor.by());
             return Ok(Some(session));
+        }
+        Action::Remove => {
+            if !scope.with.is_some_and(|it| session.remove_visitor(&it)) {
+                let why = "only a visitor who came by a code or a link can be removed; `scaca session unshare --with` takes back what anyone else has";
+                return Err(Refusal::conflict(why));
+            }
+            "a visitor was removed"
         }
         Action::Accept => {
             let mut accepted: Vec<Address> = session

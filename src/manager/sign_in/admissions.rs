@@ -29,6 +29,7 @@ use crate::{
 
 /// Where a visitor is to be put, and with what.
 struct Plan {
+    code: Code,
     session: SessionId,
     host: Address,
     /// None for a new member of a meeting.
@@ -58,6 +59,7 @@ pub async fn admit(
     let (Part { session, user, .. }, seat) = choose(&parts, admit.with.as_deref(), waiting.key)?;
     let addresses = seat.into_iter().chain(&visitor).map(|it| &it.address);
     let plan = Plan {
+        code,
         roles: roles_to_give(sharing, session, user, addresses.collect(), &admit.roles).await?,
         session: session.id.clone(),
         host: user.clone(),
@@ -78,7 +80,7 @@ pub async fn admit(
         .is_some_and(|it| it.id != key);
     if !admit.preview {
         let by = actor.name().to_owned();
-        let write = move |ledger: &mut Ledger<'_>| let_in(ledger, &plan, code, &by);
+        let write = move |ledger: &mut Ledger<'_>| let_in(ledger, &plan, &by);
         after = sharing.sessions.write(Lane::Normal, write).await?;
         let look = |basis: Arc<Basis>| ready(is_awaited(domain, &waiting, &basis));
         grants.hold(PULSE, look, |is_awaited| !is_awaited).await?;
@@ -225,7 +227,7 @@ impl Plan {
             Some(it) => it.identity.clone(),
             None => Identity::Guest(guest_key(&seat, key)?),
         };
-        session.admit(host, &seat, address, &identity);
+        session.admit((host, Some(self.code)), &seat, address, &identity);
         for role in &self.roles {
             let (role, with) = (Some(role.clone()), Some(name.clone()));
             session.share(host, Scope { role, with }, By::User);
@@ -234,7 +236,8 @@ impl Plan {
     }
 }
 
-fn let_in(ledger: &mut Ledger<'_>, plan: &Plan, code: Code, by: &str) -> Result<Session, Refusal> {
+fn let_in(ledger: &mut Ledger<'_>, plan: &Plan, by: &str) -> Result<Session, Refusal> {
+    let code = plan.code;
     let waiting = Waiting::find(ledger.wallet, code, ledger.now)?;
     let mut session = ledger.session(&plan.session)?.ok_or_else(gone)?;
     let (key, mut vouched) = (waiting.key, waiting.vouched.clone());

@@ -158,7 +158,7 @@ impl Codes {
         let Some(id) = session else {
             return Ok(progress(Stage::Waiting { code }, None));
         };
-        let (stage, is_vouched) = self.seat(&id, key, basis)?;
+        let (stage, is_vouched) = self.seat(&id, key, code, basis)?;
         let is_new = !matches!(follow.seen, Some(Stage::Admitted { .. }));
         let card = match &stage {
             Stage::Admitted {
@@ -201,14 +201,20 @@ impl Codes {
     }
 
     /// How an admitted key stands, and whether a domain vouches for it.
-    fn seat(&self, id: &SessionId, key: EntityId, basis: &Basis) -> Result<(Stage, bool), Refusal> {
+    fn seat(
+        &self,
+        id: &SessionId,
+        key: EntityId,
+        code: Code,
+        basis: &Basis,
+    ) -> Result<(Stage, bool), Refusal> {
         let liveness = &self.sessions.liveness;
         let seated = self.domain.view(|view| {
             let session = view.calls().session(id)?;
             let status = Some(liveness.status(view, session, basis));
             let status = status.filter(|it| *it != Status::Ended)?;
             let rest = liveness.remainder(view, session);
-            let visitor = rest.visitor(key)?;
+            let visitor = rest.visitor_by(key, code)?;
             let host = visitor.admitted.as_ref().map(|it| it.by.clone());
             let stage = Stage::Admitted {
                 host: host.filter(|it| rest.sharer(it).is_some()),
@@ -264,10 +270,10 @@ fn leave(ledger: &mut Ledger<'_>, ticket: &Secret) -> Result<(), Refusal> {
     let Some(mut session) = ledger.session(&id)? else {
         return Ok(());
     };
-    let who = session.visitor(key).and_then(Participant::key);
-    if let Some((who, room)) = who.zip(session.rooms().first()) {
-        let cause = Cause::new(&who.name, "a visitor has left", room);
-        session.dismiss(key);
+    let seat = session.visitor_by(key, code).map(|it| it.address.clone());
+    if let Some((seat, room)) = seat.zip(session.rooms().first()) {
+        let cause = Cause::new(&seat, "a visitor has left", room);
+        session.remove_visitor(&seat);
         ledger.save(&mut session, &cause)?;
     }
     Ok(())

@@ -158,7 +158,12 @@ pub fn seat(ledger: &mut Ledger<'_>, invited: Invited) -> Result<Option<Browser>
         return Ok(None);
     };
     let Invited { host, guest, .. } = &invited;
-    session.admit(host, guest, None, &Identity::Guest(invited.key.clone()));
+    session.admit(
+        (host, None),
+        guest,
+        None,
+        &Identity::Guest(invited.key.clone()),
+    );
     for role in &invited.roles {
         let (role, with) = (Some(role.clone()), Some(guest.clone()));
         session.share(host, Scope { role, with }, By::User);

@@ -159,7 +159,7 @@ impl Visitor<'_> {
                 }
             };
             tokio::join!(following, giving);
-            note("the call has ended");
+            note("your visit has ended: the call is over, or you are no longer on it");
             Ok::<_, Error>(())
         };
         let leave = async {

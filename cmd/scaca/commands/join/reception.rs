@@ -46,7 +46,7 @@ pub struct Reception {
 impl Reception {
     /// Any path is dropped, so the address of a page will do.
     pub fn at(typed: &str, ca_file: Option<&Path>) -> Result<Self> {
-        let bare = typed.trim_matches(|c: char| c.is_whitespace() || "<>\"'“”‘’".contains(c));
+        let bare = typed.trim_matches(|c: char| c.is_whitespace() || "<>()\"'“”‘’.,;".contains(c));
         let whole = match bare.contains("://") {
             true => bare.to_owned(),
             false => format!("https://{bare}"),
@@ -90,6 +90,9 @@ impl Reception {
             let hint = match &error {
                 client::Error::Refused { message, .. } if has_card && message.contains("not believed") => {
                     "ask your administrator, or join with --guest"
+                }
+                client::Error::Unreachable { cause, .. } if cause.contains("UnknownIssuer") => {
+                    "its certificate is from an authority that this machine does not know; get that authority's PEM file from your host, and add --cacert FILE"
                 }
                 _ => "check the address with your host, with its http:// or https:// and its port: it is the gateway's, and not the manager's",
             };
@@ -166,7 +169,7 @@ mod tests {
         let alice = "alice@a.example".parse().unwrap();
         for (typed, url, speaks) in [
             (
-                "“scaca.A.example:8901”",
+                "“scaca.A.example:8901”.",
                 "https://scaca.a.example:8901",
                 true,
             ),
