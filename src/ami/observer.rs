@@ -69,7 +69,7 @@ impl Observer {
             requests: Requests::new(random),
             picture: Picture::default(),
             identities: Identities::new(memory.findings),
-            rooms: memory.rooms,
+            rooms: memory.rooms.after_a_gap(now),
             heard: None,
             has_channels: false,
             is_stale: true,

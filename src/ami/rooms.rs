@@ -55,7 +55,7 @@ pub struct Member {
     pub caller_id: Option<String>,
     pub person: Person,
     #[serde(skip)]
-    astray_since: Option<Instant>,
+    grace_until: Option<Instant>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -68,7 +68,8 @@ enum Basis {
 /// What one update goes by.
 struct Scene<'a> {
     picture: &'a Picture,
-    group_of: BTreeMap<&'a Person, &'a Group>,
+    /// Everyone who is in a group.
+    placed: BTreeSet<&'a Person>,
     who: &'a dyn Fn(&Person) -> Who,
     now: Instant,
 }
@@ -81,7 +82,15 @@ impl Rooms {
     /// Whether an update is needed even if nothing happens.
     pub fn has_strays(&self) -> bool {
         let mut members = self.open.iter().flat_map(|it| &it.members);
-        members.any(|it| it.astray_since.is_some())
+        members.any(|it| it.grace_until.is_some())
+    }
+
+    /// Whoever the next update does not find may have left long ago, so she gets no grace.
+    pub(super) fn after_a_gap(mut self, now: Instant) -> Self {
+        for member in self.open.iter_mut().flat_map(|it| &mut it.members) {
+            member.grace_until = Some(now);
+        }
+        self
     }
 
     /// `groups` are those of `picture`, which must have been checked against a channel list.
@@ -92,11 +101,9 @@ impl Rooms {
         who: &dyn Fn(&Person) -> Who,
         now: Instant,
     ) {
-        let placed =
-            (groups.iter()).flat_map(|group| group.people.iter().map(move |it| (it, group)));
         let scene = Scene {
             picture,
-            group_of: placed.collect(),
+            placed: groups.iter().flat_map(|it| &it.people).collect(),
             who,
             now,
         };
@@ -162,15 +169,14 @@ impl Room {
         let before = self.members.len();
         self.members.retain_mut(|member| {
             if group.is_some_and(|it| it.people.contains(&member.person)) {
-                member.astray_since = None;
+                member.grace_until = None;
                 return member.is(&(scene.who)(&member.person));
             }
-            let since = *member.astray_since.get_or_insert(scene.now);
-            let company = scene.group_of.get(&member.person);
+            let until = *member.grace_until.get_or_insert(scene.now + GRACE);
             !has_newcomer
-                && scene.now < since + GRACE
+                && scene.now < until
                 && member.person.may_return(scene.picture)
-                && company.is_none_or(|it| self.basis.takes_in(it))
+                && !scene.placed.contains(&member.person)
         });
         let known = BTreeSet::from_iter(self.members.iter().map(|it| it.person.clone()));
         for person in present.filter(|it| !known.contains(it)) {
@@ -201,7 +207,7 @@ impl Room {
             address,
             caller_id,
             person: person.clone(),
-            astray_since: None,
+            grace_until: None,
         });
     }
 }
@@ -234,11 +240,6 @@ impl Basis {
                 (picture.channels.values()).any(|it| it.bridge.as_ref() == Some(bridge))
             }
         }
-    }
-
-    /// Whether the group is only a part of this call.
-    fn takes_in(&self, group: &Group) -> bool {
-        matches!(self, Self::Call(all) if group.conference.is_none() && group.people.is_subset(all))
     }
 }
 

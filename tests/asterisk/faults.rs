@@ -73,7 +73,11 @@ fn a_silent_pbx_suspends_its_sessions_and_a_restarted_one_ends_them() {
 #[test]
 #[ignore = "needs Asterisk, baresip and root"]
 fn a_dead_phone_keeps_its_call_until_rtp_timeout() {
-    in_office(|office| {
+    isolated(|| {
+        let mut office = Office::new(Pbx::new());
+        let bound = "auth = erin-desk\nrtp_timeout = 3";
+        office.pbx.edit("pjsip.conf", "auth = erin-desk", bound);
+        office.open();
         let [mut alice, mut erin] = ["1001", "erin-desk"].map(Phone::registered);
         alice.dial("1003");
         erin.answer();

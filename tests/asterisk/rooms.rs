@@ -114,6 +114,13 @@ fn a_hang_up_parking_a_rename_or_new_company_ends_a_call_with_no_grace() {
 }
 
 #[test]
+fn a_call_of_three_is_another_as_soon_as_one_steps_out() {
+    let mut stage = with("call", &[ALICE, DAVE, ERIN]);
+    stage.happen(&event("BridgeLeave", ERIN, "call"));
+    assert_eq!(stage.state(), "C: 1001 1002");
+}
+
+#[test]
 fn who_returns_to_a_conference_is_a_new_member_and_a_restart_changes_nobody() {
     let mut stage = with("conference", &[ALICE, DAVE, OUTSIDER]);
     let first = stage.rooms().remove(0).members.pop().unwrap();
@@ -132,6 +139,14 @@ fn who_returns_to_a_conference_is_a_new_member_and_a_restart_changes_nobody() {
             "A: 1001 1002 caller-2"
         ]
     );
+}
+
+#[test]
+fn who_left_while_the_link_was_down_gets_no_grace() {
+    let mut stage = with("conference", &[ALICE, DAVE]);
+    stage.happen_unseen(&event("ConfbridgeLeave", DAVE, "conference"));
+    stage.reconnect();
+    assert_eq!(stage.state(), "A: 1001");
 }
 
 #[test]
