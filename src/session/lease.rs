@@ -136,7 +136,7 @@ pub enum Roster {
 pub enum Suspension {
     #[error("the lease of the source {0} ran out at {1:.0}")]
     Lapsed(LeaseName, Timestamp),
-    #[error("the source {0} has stopped")]
+    #[error("the source {0} has stopped, or has lost its phone system")]
     Stopped(LeaseName),
     #[error("the source {0} is not sure that the call is still up")]
     Unsure(LeaseName),

@@ -120,7 +120,8 @@ impl Session {
         is_meant: impl Fn(&Participant) -> bool,
     ) {
         let mut visitors = self.others(user);
-        visitors.retain(|it| it.is_visitor() && is_meant(it));
+        let is_hers = |it: &Participant| it.admitted.as_ref().is_some_and(|it| it.by == *user);
+        visitors.retain(|it| it.is_visitor() && !is_hers(it) && is_meant(it));
         for visitor in Vec::from_iter(visitors.iter().map(|it| it.address.clone())) {
             let with = Some(visitor);
             self.unshare(user, Scope { role: None, with }, By::User);

@@ -135,6 +135,10 @@ fn one_users_word_is_not_her_colleagues_and_what_was_taken_back_stays_so() {
     eventually("Bob's shares to leave with Alice", || {
         (!lab.can_read("alice", "b")).then_some(())
     });
+    pbx.connect(&[ALICE, "caller-1", "carol@a.example"]);
+    assert!(lab.can_read("bob", "a"));
+    pbx.connect(&["caller-1", "carol@a.example"]);
+    run(&lab, "carol", "session list").stdout(contains("is alice@a.example's visitor"));
     run(&lab, "carol", "session share").success();
     assert!(lab.can_read("bob", "a"));
 

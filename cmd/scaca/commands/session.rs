@@ -308,6 +308,22 @@ fn describe(session: &SessionView) -> Vec<String> {
             lines.push(format!("  {who} took {role} back from {with}"));
         }
     }
+    for it in &session.participants {
+        let is_withheld = session
+            .withheld
+            .iter()
+            .any(|share| share.with.contains(&it.address));
+        if let Some(host) = it
+            .admitted_by
+            .as_ref()
+            .filter(|by| is_withheld && **by != session.user)
+        {
+            lines.push(format!(
+                "  {0} is {host}'s visitor, so your shares start out taken back; `scaca session share --with {0}` gives them",
+                it.address
+            ));
+        }
+    }
     match &session.refused {
         Some(why) => lines.push(format!("  shares nothing: {why}")),
         None if session.shares.is_empty() && session.offers.is_empty() => {

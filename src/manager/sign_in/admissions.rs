@@ -109,7 +109,7 @@ fn is_awaited(domain: &Domain, waiting: &Waiting, basis: &Basis) -> Result<bool,
 fn open_to_visitors(mut parts: Vec<Part>, call: Option<&str>) -> Result<Vec<Part>, Refusal> {
     parts.retain(|it| it.session.opener().is_none() || it.session.is_meeting());
     if parts.is_empty() {
-        let why = "there is no call in progress; be on one first, or open one with `scaca meet`";
+        let why = "there is no call in progress; be on one first, or open one with `scaca meet`. If you are on a PBX's call, your endpoint may be missing from endpoints in [asterisk]";
         return Err(Refusal::conflict(why));
     }
     parts.retain(|it| call.is_none_or(|call| it.session.is_called(call)));
