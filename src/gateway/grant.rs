@@ -367,6 +367,10 @@ impl HttpBody for Granted {
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
         if let Some(cause) = self.grant.0.cause.get() {
+            // This error closes the connection, perhaps before the one who cut it has asked for a reset.
+            if self.is_answer {
+                self.grant.reset();
+            }
             return Poll::Ready(Some(Err(axum::Error::new(io::Error::other(*cause)))));
         }
         let polled = Pin::new(&mut self.body).poll_frame(context);
