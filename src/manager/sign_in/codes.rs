@@ -278,3 +278,28 @@ fn leave(ledger: &mut Ledger<'_>, ticket: &Secret) -> Result<(), Refusal> {
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wallet::Wallet;
+
+    #[test]
+    fn a_code_and_its_ticket_last_ten_minutes() {
+        let (wallet, start) = (Wallet::in_memory().unwrap(), Timestamp::now());
+        let waiting = Waiting {
+            key: EntityId::from_bytes([1; 32]),
+            vouched: None,
+            visit: "place".into(),
+            browser: None,
+            returns: false,
+        };
+        let (code, _) = wallet.write(|it| store(it, waiting, start)).unwrap();
+        for (seconds, stands) in [(599, true), (600, false)] {
+            let now = start + SignedDuration::from_secs(seconds);
+            let ticket = wallet.read(|it| Visit::at(it, "place", now)).unwrap();
+            let found = wallet.read(|it| Waiting::find(it, code, now));
+            assert_eq!((found.is_ok(), ticket.is_some()), (stands, stands));
+        }
+    }
+}

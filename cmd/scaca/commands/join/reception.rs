@@ -86,7 +86,7 @@ impl Reception {
         let issued = self
             .client
             .json(sign_request(request, key, Timestamp::now())?);
-        issued.await.map_err(|error| {
+        let issued: Issued = issued.await.map_err(|error| {
             let hint = match &error {
                 client::Error::Refused { message, .. } if has_card && message.contains("not believed") => {
                     "ask your administrator, or join with --guest"
@@ -97,7 +97,13 @@ impl Reception {
                 _ => "check the address with your host, with its http:// or https:// and its port: it is the gateway's, and not the manager's",
             };
             Error::new(error).hint(hint)
-        })
+        })?;
+        // It is printed, and names the services.
+        let sample = format!("user@{}", issued.domain).parse::<Address>();
+        match sample.is_ok_and(|it| it.domain() == Some(&issued.domain)) {
+            true => Ok(issued),
+            false => Err(Error::new("its answer names no domain").at(&self.url)),
+        }
     }
 
     /// Waits until her code is no longer waiting.
