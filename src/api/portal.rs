@@ -7,9 +7,9 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use futures_util::future::BoxFuture;
-use http::StatusCode;
+use http::{StatusCode, request::Parts};
 use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use sha2::{Digest, Sha256};
 
 use super::{
@@ -17,7 +17,7 @@ use super::{
     client::Problem,
     directory::{Entry, Registry, ServiceUrl},
     sessions::{Change, Invitation, Invite, SessionView},
-    signature::Signer,
+    signature::{Signer, Verifier},
 };
 use crate::model::{self, Address, EntityId, serde_as_text};
 
@@ -156,6 +156,16 @@ impl IntoResponse for Refused {
         let error = self.message;
         (self.status, Json(Problem { error })).into_response()
     }
+}
+
+/// Who has signed a request.
+pub(crate) fn signer(verifier: &Verifier, parts: &Parts, body: &[u8]) -> Result<Signer, Refused> {
+    let verified = verifier.verify(parts, body, Timestamp::now());
+    verified.map_err(|why| Refused::new(StatusCode::UNAUTHORIZED, why))
+}
+
+pub(crate) fn json<T: DeserializeOwned>(body: &[u8]) -> Result<T, Refused> {
+    serde_json::from_slice(body).map_err(|why| Refused::new(StatusCode::BAD_REQUEST, why))
 }
 
 /// A link's, a cookie's or a scope's: 8 bytes that say whose it is, then 16 random ones. It is

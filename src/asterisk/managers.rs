@@ -66,12 +66,8 @@ impl Managers {
 
     /// `None` if no manager says.
     pub async fn is_user(&self, address: &Address) -> Option<bool> {
-        let name = percent_encoding::NON_ALPHANUMERIC;
-        let name = percent_encoding::utf8_percent_encode(address.as_str(), name);
-        for turn in 0..self.count() {
-            let request = self
-                .client
-                .get(&self.url(turn, &format!("{}{name}", Claim::PATH)));
+        for manager in &self.all {
+            let request = self.client.get(&Claim::credential_at(manager, address));
             match self.client.bytes(request).await {
                 Ok(_) => return Some(true),
                 Err(client::Error::Refused { status, .. }) if status == StatusCode::NOT_FOUND => {

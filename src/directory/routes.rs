@@ -9,14 +9,11 @@ use axum::{
     routing::{get, post},
 };
 use http::{HeaderMap, StatusCode, request::Parts};
-use jiff::Timestamp;
-use serde::de::DeserializeOwned;
 
 use crate::{
     api::{
         directory::{self, Registration, Registry, SignedList, SlpScope},
-        portal::Refused,
-        signature::Signer,
+        portal::{Refused, json, signer},
     },
     model::Endpoint,
 };
@@ -43,12 +40,12 @@ pub(super) fn router(registry: Arc<dyn Registry>, slp: Option<Endpoint>) -> Rout
 }
 
 async fn list(agent: Shared, parts: Parts, body: Bytes) -> Answer<SignedList> {
-    let signer = agent.signer(&parts, &body)?;
+    let signer = signer(agent.registry.verifier(), &parts, &body)?;
     agent.registry.list(signer, json(&body)?).await.map(Json)
 }
 
 async fn scope(agent: Shared, parts: Parts, body: Bytes) -> Answer<SlpScope> {
-    let signer = agent.signer(&parts, &body)?;
+    let signer = signer(agent.registry.verifier(), &parts, &body)?;
     let key = signer.key;
     if !agent.registry.admit(signer).await? {
         let why = "nothing is shared with this key";
@@ -76,18 +73,9 @@ async fn edit(agent: Shared, headers: HeaderMap, body: Bytes) -> Answer<Registra
 }
 
 impl Agent {
-    fn signer(&self, parts: &Parts, body: &[u8]) -> Result<Signer, Refused> {
-        let verified = (self.registry.verifier()).verify(parts, body, Timestamp::now());
-        verified.map_err(|why| Refused::new(StatusCode::UNAUTHORIZED, why))
-    }
-
     fn check_administrator(&self, headers: &HeaderMap) -> Result<(), Refused> {
         let why = "only the domain's home keeps its directory; `scaca request --list` shows what is open to you";
         let may = self.registry.is_administrator(headers).then_some(());
         may.ok_or_else(|| Refused::new(StatusCode::FORBIDDEN, why))
     }
-}
-
-fn json<T: DeserializeOwned>(body: &[u8]) -> Result<T, Refused> {
-    serde_json::from_slice(body).map_err(|why| Refused::new(StatusCode::BAD_REQUEST, why))
 }

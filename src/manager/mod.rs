@@ -39,7 +39,7 @@ use self::{
     domain::{Domain, Surroundings},
     federated::{context::Context, home_wallet::HomeWallet},
     http::{auth::Auth, authzen::AuthZen, ops::Ops, sources::Reporting, users::Users},
-    intake::{Cards, Identifier, Meetings},
+    intake::{Cards, Meetings},
     offers::Offering,
     services::Services,
     sessions::Sources,
@@ -66,7 +66,6 @@ use crate::{
 pub struct Manager {
     listener: Listener,
     auth: Arc<Auth>,
-    identifier: Arc<Identifier>,
     sharing: Arc<Sharing>,
     reporting: Arc<Reporting>,
     upkeep: Upkeep,
@@ -93,7 +92,6 @@ impl Manager {
             authorizer,
             grants,
         } = upkeep.clone();
-        let identifier = sip.identifier.clone();
         let (auth, stopped) = (Arc::new(Auth::new(&domain)?), Stop::new());
         let reporting = Arc::new(Reporting {
             sources: Sources::new(&domain)?,
@@ -132,7 +130,6 @@ impl Manager {
             subscribers: stopped.drop_guard(),
             listener,
             auth,
-            identifier,
             sharing,
             reporting,
             upkeep,
@@ -172,16 +169,17 @@ impl Manager {
         } = &*self.sharing;
         domain.resources.share_with(gateway.clone());
         let services = Arc::new(Services::new(domain, authorizer, gateway, services)?);
+        let identifier = &self.reporting.sip.identifier;
         let cards = Arc::new(Cards {
             domain: domain.clone(),
-            identifier: self.identifier.clone(),
+            identifier: identifier.clone(),
         });
         let hosting = Arc::new(Hosting {
             codes: Codes::new(domain, sessions, &cards),
             meetings: Meetings {
                 domain: domain.clone(),
                 sessions: sessions.clone(),
-                identifier: self.identifier.clone(),
+                identifier: identifier.clone(),
                 cards,
             },
             offering: Offering {

@@ -4,11 +4,11 @@
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Claim, Doubt, Vouched, credential::vouching_domain};
-use crate::{
-    format::document,
-    model::{Address, Endpoint, Entity, EntityId, PrivateKey, Signature, Statement, Writer},
+use super::{
+    Claim, Doubt, Vouched,
+    credential::{read_credential, vouching_domain},
 };
+use crate::model::{Address, Endpoint, Entity, EntityId, PrivateKey, Signature, Writer};
 
 /// docs/admitting.md has its signed bytes.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -68,12 +68,7 @@ impl Card {
         if now.duration_since(self.at).abs() > Claim::MAX_AGE {
             return Err(Doubt::Stale(self.at));
         }
-        let statements = document::read_all(self.credential.as_bytes());
-        let statements = statements.map_err(|it| Doubt::Unreadable(it.to_string()))?;
-        let credential = Vec::from_iter(statements.into_iter().filter_map(|it| match it {
-            Statement::Delegation(delegation) => Some(delegation),
-            Statement::Revocation(_) => None,
-        }));
+        let credential = read_credential(self.credential.as_bytes()).map_err(Doubt::Unreadable)?;
         let domain = vouching_domain(&credential, &of.address, (of.key, signer), revoked, now)?;
         Ok(Vouched {
             key: Entity {

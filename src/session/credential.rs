@@ -4,9 +4,12 @@ use jiff::{SignedDuration, Timestamp};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::Vouched;
-use crate::model::{
-    Address, Announcement, Binding, Delegation, Endpoint, Entity, EntityId, Role, RoleName, Seal,
-    Serial, Subject, Terms,
+use crate::{
+    format::document,
+    model::{
+        Address, Announcement, Binding, Delegation, Endpoint, Entity, EntityId, Role, RoleName,
+        Seal, Serial, Statement, Subject, Terms,
+    },
 };
 
 /// An announcement whose seal fits this call. Whose key it names is not known yet.
@@ -150,6 +153,16 @@ impl Claim {
             directory: self.announcement.directory.clone(),
         })
     }
+}
+
+/// The delegations in a credential's document.
+pub fn read_credential(bytes: &[u8]) -> Result<Vec<Delegation>, String> {
+    let statements = document::read_all(bytes).map_err(|it| it.to_string())?;
+    let delegations = statements.into_iter().filter_map(|it| match it {
+        Statement::Delegation(delegation) => Some(delegation),
+        Statement::Revocation(_) => None,
+    });
+    Ok(delegations.collect())
 }
 
 /// The domain that in `credential` gives this address to `key` and still confirms it, if `signer`

@@ -23,7 +23,7 @@ use std::collections::BTreeMap;
 
 pub use card::{Card, Holder};
 pub use code::Code;
-pub use credential::{Claim, Doubt};
+pub use credential::{Claim, Doubt, read_credential};
 pub use id::{Instance, MemberId, RoomId, SessionId};
 use jiff::Timestamp;
 pub use lease::{Lease, LeaseName, Opener, Roster, Suspension};

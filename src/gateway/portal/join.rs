@@ -9,18 +9,16 @@ use axum::{
     response::{AppendHeaders, IntoResponse, Response},
     routing::{get, post},
 };
-use http::{StatusCode, header::SET_COOKIE, request::Parts};
-use jiff::Timestamp;
+use http::{header::SET_COOKIE, request::Parts};
 use maud::{PreEscaped, html};
-use serde::{Deserialize, de::DeserializeOwned};
+use serde::Deserialize;
 
 use super::pages::Pages;
 use crate::{
     api::{
         admission::{self, Follow, Issued, Knock, Progress, Stage, Visitor},
         directory::{Question, SignedList},
-        portal::{Presented, Refused, Secret},
-        signature::Signer,
+        portal::{Presented, Refused, Secret, json, signer},
     },
     gateway::page::{self, HOME, JOIN, SCRIPT, Trouble, frame},
     session::Code,
@@ -44,7 +42,10 @@ pub(super) fn routes() -> Router<Arc<Pages>> {
 }
 
 async fn knock(site: Shared, peer: Extension<Peer>, parts: Parts, body: Bytes) -> Answer<Issued> {
-    let (key, Knock { card }) = (signer(&site, &parts, &body)?.key, json(&body)?);
+    let (key, Knock { card }) = (
+        signer(&site.guard.origin().verifier, &parts, &body)?.key,
+        json(&body)?,
+    );
     let issued = site
         .portal
         .knock(Visitor::Key(key, card), peer.address.ip());
@@ -60,21 +61,15 @@ async fn leave(site: Shared, body: Bytes) -> Answer<()> {
 }
 
 async fn list(site: Shared, parts: Parts, body: Bytes) -> Answer<SignedList> {
-    let (signer, question): (_, Question) = (signer(&site, &parts, &body)?, json(&body)?);
+    let (signer, question): (_, Question) = (
+        signer(&site.guard.origin().verifier, &parts, &body)?,
+        json(&body)?,
+    );
     site.portal
         .registry()
         .list(signer, question)
         .await
         .map(Json)
-}
-
-fn signer(site: &Pages, parts: &Parts, body: &[u8]) -> Result<Signer, Refused> {
-    let verified = (site.guard.origin().verifier).verify(parts, body, Timestamp::now());
-    verified.map_err(|why| Refused::new(StatusCode::UNAUTHORIZED, why))
-}
-
-fn json<T: DeserializeOwned>(body: &[u8]) -> Result<T, Refused> {
-    serde_json::from_slice(body).map_err(|why| Refused::new(StatusCode::BAD_REQUEST, why))
 }
 
 #[derive(Deserialize)]

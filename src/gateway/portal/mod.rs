@@ -21,7 +21,6 @@ use http::{
     header::{LOCATION, SET_COOKIE},
     request::Parts,
 };
-use jiff::Timestamp;
 use serde::Deserialize;
 
 pub(super) use self::handover::sign_in_for;
@@ -83,14 +82,12 @@ async fn only_at_the_gateway(site: Shared, request: Request, next: Next) -> Resp
 /// The link is always to the gateway's own origin, and `Location` has the whole of it.
 async fn link(site: Shared, parts: Parts, body: Bytes) -> Result<Response, Refused> {
     let origin = site.guard.site(Message::from(&parts).authority).origin;
-    let signer = origin.verifier.verify(&parts, &body, Timestamp::now());
-    let signer = signer.map_err(|why| Refused::new(StatusCode::UNAUTHORIZED, why))?;
-    let bad = |why: String| Refused::new(StatusCode::BAD_REQUEST, why);
-    let mut to: Destination = serde_json::from_slice(&body).map_err(|it| bad(it.to_string()))?;
+    let signer = portal::signer(&origin.verifier, &parts, &body)?;
+    let mut to: Destination = portal::json(&body)?;
     to.origin = to
         .origin
         .or_else(|| origin.host.as_ref().map(|_| origin.url.clone()));
-    let to = checked(&site.guard, to).map_err(|it| bad(it.to_string()))?;
+    let to = checked(&site.guard, to).map_err(|it| Refused::new(StatusCode::BAD_REQUEST, it))?;
     let at = match to.origin {
         Some(_) => site.guard.origin().url.clone(),
         None => origin.as_asked(Message::from(&parts)),

@@ -12,7 +12,6 @@ use axum::{
 use http::{StatusCode, request::Parts};
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
-use jiff::Timestamp;
 
 use super::{
     link::Link,
@@ -22,7 +21,7 @@ use super::{
 };
 use crate::{
     api::{
-        portal::Refused,
+        portal::{self, Refused},
         share::{Draft, Holder, Made, Offered, PATH, PROTOCOL, Proposal},
         signature::Signer,
     },
@@ -148,8 +147,7 @@ fn signed_upgrade(
     request: &mut Parts,
     protocol: &str,
 ) -> Result<(Signer, OnUpgrade), Refused> {
-    let signer = (guard.origin().verifier).verify(request, &[], Timestamp::now());
-    let signer = signer.map_err(|why| Refused::new(StatusCode::UNAUTHORIZED, why))?;
+    let signer = portal::signer(&guard.origin().verifier, request, &[])?;
     let on_upgrade = request.extensions.remove::<OnUpgrade>();
     match on_upgrade.filter(|_| headers::asks_for(&request.headers, protocol)) {
         Some(on_upgrade) => Ok((signer, on_upgrade)),

@@ -183,6 +183,13 @@ impl Domain {
         self.view(|view| self.users(view).address_of(key))
     }
 
+    /// Whether we know that this domain, or the one that vouches for a key, has revoked it.
+    pub fn is_revoked(&self, view: &View, key: EntityId, hers: &Entity) -> bool {
+        [hers, &self.root]
+            .iter()
+            .any(|by| view.has_revoked_key(by.id, key))
+    }
+
     pub fn is_own(&self, address: &Address) -> bool {
         address.domain() == Some(&self.name)
     }

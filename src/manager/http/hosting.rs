@@ -75,14 +75,8 @@ async fn invite(hosting: State<Arc<Hosting>>, request: Request) -> Answer<Invita
 async fn admit(hosting: State<Arc<Hosting>>, request: Request) -> Answer<Admission> {
     let received = Received::read(request).await?;
     let actor = hosting.auth.actor(&received).await?;
-    (sign_in::admit(
-        &hosting.sign_in.sharing,
-        &hosting.grants,
-        &actor,
-        received.json()?,
-    )
-    .await)
-        .map(Json)
+    let (sharing, admit) = (&hosting.sign_in.sharing, received.json()?);
+    (sign_in::admit(sharing, &hosting.grants, &actor, admit).await).map(Json)
 }
 
 async fn meet(hosting: State<Arc<Hosting>>, request: Request) -> Answer<Meeting> {

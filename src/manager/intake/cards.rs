@@ -27,11 +27,7 @@ impl Cards {
             card.credential = credential.map_err(|it| refuse(it.message))?;
         }
         let vouched = domain.view(|view| {
-            let revoked = |key, hers: &Entity| {
-                [hers, &domain.root]
-                    .iter()
-                    .any(|by| view.has_revoked_key(by.id, key))
-            };
+            let revoked = |key, hers: &Entity| domain.is_revoked(view, key, hers);
             card.verify(|it| bearers.contains(&it), revoked, domain.clock.now())
         })?;
         let vouched = vouched.map_err(|it| refuse(it.to_string()))?;

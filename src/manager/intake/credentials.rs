@@ -10,9 +10,8 @@ use parking_lot::Mutex;
 
 use crate::{
     api::client::Client,
-    format::document,
-    model::{Address, Delegation, Statement},
-    session::{Claim, Doubt},
+    model::{Address, Delegation},
+    session::{Claim, Doubt, read_credential},
 };
 
 const MAX_CREDENTIAL_BYTES: usize = 256 << 10;
@@ -97,12 +96,7 @@ impl Credentials {
         if let Some(known) = self.known.lock().by_bytes.get(&bytes) {
             return Ok(known.clone());
         }
-        let statements = document::read_all(&bytes).map_err(|it| it.to_string())?;
-        let delegations = statements.into_iter().filter_map(|it| match it {
-            Statement::Delegation(delegation) => Some(delegation),
-            Statement::Revocation(_) => None,
-        });
-        let credential: Arc<[Delegation]> = delegations.collect();
+        let credential: Arc<[Delegation]> = read_credential(&bytes)?.into();
         let mut known = self.known.lock();
         if known.bytes > MAX_REMEMBERED_BYTES {
             *known = Known::default();

@@ -140,11 +140,7 @@ impl Identifier {
         let now = domain.clock.now();
         let vouched = |claim: &Claim, credential: &[Delegation]| {
             domain.view(|view| {
-                let revoked = |key, hers: &Entity| {
-                    [hers, &domain.root]
-                        .iter()
-                        .any(|by| view.has_revoked_key(by.id, key))
-                };
+                let revoked = |key, hers: &Entity| domain.is_revoked(view, key, hers);
                 claim.vouched_by(credential, revoked, now)
             })
         };

@@ -121,11 +121,9 @@ fn check_key(domain: &Domain, waiting: &Waiting) -> Result<(), Refusal> {
     let claimed = waiting.vouched.as_ref().map(|it| &it.address);
     let is_dropped =
         domain.address_of(waiting.key)?.as_ref() != claimed.filter(|it| domain.is_own(it));
-    let hers = (waiting.vouched.iter()).filter_map(|it| Some(&it.vouched()?.domain));
-    let mut domains = hers.chain([&domain.root]);
-    if is_dropped
-        || domain.view(|view| domains.any(|it| view.has_revoked_key(it.id, waiting.key)))?
-    {
+    let vouched = waiting.vouched.as_ref().and_then(Participant::vouched);
+    let hers = vouched.map_or(&domain.root, |it| &it.domain);
+    if is_dropped || domain.view(|view| domain.is_revoked(view, waiting.key, hers))? {
         let why = format!("{} no longer accepts this visitor's key", domain.name);
         return Err(Refusal::forbidden(why));
     }
