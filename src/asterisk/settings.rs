@@ -3,7 +3,6 @@
 use std::path::PathBuf;
 
 use serde::Deserialize;
-use url::Host;
 
 use crate::{
     ami::Endpoints,
@@ -11,6 +10,7 @@ use crate::{
     model::Endpoint,
     session::Instance,
     text::excerpt,
+    transport::guard::is_loopback,
 };
 
 const SECTION: &str = "asterisk";
@@ -68,13 +68,5 @@ impl Settings {
             }
         }
         Ok(settings)
-    }
-}
-
-fn is_loopback(host: &Host) -> bool {
-    match host {
-        Host::Domain(name) => name == "localhost" || name.ends_with(".localhost"),
-        Host::Ipv4(address) => address.is_loopback(),
-        Host::Ipv6(address) => address.to_canonical().is_loopback(),
     }
 }

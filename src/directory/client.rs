@@ -6,7 +6,6 @@ use futures_util::{StreamExt, future::join_all, stream::FuturesUnordered};
 use jiff::Timestamp;
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::{sync::mpsc, time::sleep};
-use url::Host;
 
 use super::{Settings, visits::Visit};
 use crate::{
@@ -21,7 +20,7 @@ use crate::{
     },
     home::{self, Home},
     model::{Endpoint, EntityId, PrivateKey},
-    transport::guard::Range,
+    transport::guard::{Range, is_loopback},
 };
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -336,12 +335,7 @@ fn sources(calls: &[SessionView], visits: &[Source]) -> Vec<Source> {
 
 /// A user whose own manager is on this machine has said that peers may be too.
 fn reach(manager: &Endpoint, mut configured: Vec<Range>) -> Vec<Range> {
-    let is_loopback = match manager.host() {
-        Host::Ipv4(address) => address.is_loopback(),
-        Host::Ipv6(address) => address.is_loopback(),
-        Host::Domain(name) => name == "localhost",
-    };
-    configured.extend(is_loopback.then_some(Range::Loopback));
+    configured.extend(is_loopback(manager.host()).then_some(Range::Loopback));
     configured
 }
 
@@ -367,6 +361,8 @@ mod tests {
             ("127.0.0.1:1", &[Range::Loopback][..]),
             ("[::1]:1", &[Range::Loopback]),
             ("localhost:1", &[Range::Loopback]),
+            ("a.localhost:1", &[Range::Loopback]),
+            ("notlocalhost:1", &[]),
             ("10.0.0.1:1", &[]),
             ("localhost.a.example:1", &[]),
         ] {

@@ -3,7 +3,10 @@
 use url::{Host, Url};
 
 use super::{cookie::Cookie, error::Error, settings::Settings};
-use crate::api::signature::{self, Message, Verifier};
+use crate::{
+    api::signature::{self, Message, Verifier},
+    transport::guard,
+};
 
 pub(super) struct Origin {
     /// As a browser writes it.
@@ -116,12 +119,7 @@ impl Addresses {
 }
 
 pub(super) fn is_loopback(url: &Url) -> bool {
-    match url.host() {
-        Some(Host::Domain(name)) => name == "localhost" || name.ends_with(".localhost"),
-        Some(Host::Ipv4(v4)) => v4.is_loopback(),
-        Some(Host::Ipv6(v6)) => v6.is_loopback(),
-        None => false,
-    }
+    url.host().is_some_and(|it| guard::is_loopback(&it))
 }
 
 /// The host name in a request's authority.

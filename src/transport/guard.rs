@@ -2,6 +2,8 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use url::Host;
+
 /// The kinds of address that are closed to peers until the configuration opens them.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -19,6 +21,15 @@ pub fn range_of(address: IpAddr) -> Option<Range> {
     match kind(address) {
         Kind::Closed(range) => Some(range),
         Kind::Public | Kind::NoHost => None,
+    }
+}
+
+/// Whether a host is this machine, with no need to look it up (RFC 6761 section 6.3).
+pub fn is_loopback(host: &Host<impl AsRef<str>>) -> bool {
+    match host {
+        Host::Domain(name) => name.as_ref().rsplit('.').next() == Some("localhost"),
+        Host::Ipv4(address) => address.is_loopback(),
+        Host::Ipv6(address) => address.to_canonical().is_loopback(),
     }
 }
 
