@@ -71,7 +71,9 @@ pub enum Outcome {
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    #[error("\"{0}\" is not someone to call; write it as in sip:bob@b.example")]
+    #[error(
+        "\"{0}\" is not someone to call; write it as in sip:bob@b.example, or give a number such as 1001"
+    )]
     Callee(String),
     #[error(
         "\"{0}\" is not an order; type add URI, drop URI, transfer URI, say TEXT, hold, resume or hangup"

@@ -254,7 +254,7 @@ impl<R: FnMut(&Status)> Phone<R> {
     }
 
     fn on_line(&mut self, line: &str) {
-        match line.parse() {
+        match Order::typed(line, self.options.address.domain().unwrap_or_default()) {
             Ok(order) if self.orders.len() < MAX_EARLY_ORDERS => self.orders.push_back(order),
             Ok(_) => self.warn("too many orders wait for a call; this one is dropped"),
             Err(error) => self.warn(error),

@@ -112,6 +112,20 @@ pub fn excerpt(text: &str) -> String {
     out
 }
 
+/// A telephone number or an extension without its separators (RFC 3966 section 5.1.1), if that is what it is.
+pub(crate) fn phone_number(text: &str) -> Option<String> {
+    let separates = |c: char| c.is_whitespace() || matches!(c, '-' | '.' | '(' | ')' | '‐'..='―');
+    let joined = text.replace(separates, "");
+    let digits = joined.strip_prefix('+').unwrap_or(&joined);
+    let is_number = !digits.is_empty() && digits.bytes().all(|it| it.is_ascii_digit());
+    (is_number && !has_trunk_prefix(text)).then_some(joined)
+}
+
+/// As in `+44 (0)20`. To keep that 0 or to drop it would be a guess.
+pub(crate) fn has_trunk_prefix(text: &str) -> bool {
+    text.contains('+') && text.contains("(0)")
+}
+
 fn count_lines(bytes: &[u8]) -> usize {
     memchr::memchr_iter(b'\n', bytes).count()
 }

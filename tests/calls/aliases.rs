@@ -1,5 +1,7 @@
 //! A call to an alias or a group, or one that is forwarded, shares as the person who answered.
 
+use std::io::Write;
+
 use predicates::str::contains;
 use rustix::process::Signal;
 use scaca::{
@@ -240,4 +242,20 @@ fn a_user_whose_phone_brings_back_anothers_answer_shares_nothing() {
         .scaca("alice", &["session", "list", "--json"])
         .assert();
     list.stdout(contains("[]"));
+}
+
+#[test]
+fn an_extension_is_dialled_and_transferred_to_as_on_a_desk_phone() {
+    let lab = with_support(2);
+    lab.output("b", &["user", "alias", "beth", "+15551230002"]);
+    let beth = phone(&lab, "beth", &[]);
+    let call = connected(lab.start("bob", &["call", "+1 (555) 123-0002"]), beth);
+    assert_eq!(on_a_call_with(&lab, "bob"), ["beth@b.example"]);
+    call.hang_up();
+
+    let mut beth = phone(&lab, "beth", &[]);
+    let call = lab.call("alice", "bob");
+    writeln!(call.callee.child.stdin.as_ref().unwrap(), "transfer 1002").unwrap();
+    beth.wait_for("connected alice@a.example");
+    assert_eq!(on_a_call_with(&lab, "beth"), [ALICE]);
 }

@@ -29,9 +29,9 @@ use crate::{
 #[derive(clap::Args)]
 #[command(after_long_help = AFTER_HELP)]
 pub struct Args {
-    /// Whom to call. More than one makes a conference
+    /// Whom to call. A number alone is dialled in your own domain. More than one makes a conference
     #[arg(value_name = "URI", required_unless_present = "answer")]
-    callees: Vec<Callee>,
+    callees: Vec<String>,
     /// Wait for one call, and answer it
     #[arg(long, conflicts_with_all = ["callees", "conference", "no_register"])]
     answer: bool,
@@ -112,6 +112,7 @@ Exit status: the command's, or else 0 after a call, 1 if it was refused or unans
 
 Examples:
   scaca call --answer
+  scaca call 1001
   scaca call sip:bob@b.example -- scaca request --list
   scaca call sip:bob@b.example --play hello.wav --record reply.wav --duration 30s
   scaca call sip:bob@b.example sip:carol@c.example";
@@ -127,10 +128,13 @@ impl Args {
         (options.play, options.record) = (self.play, self.record);
         options.command = self.command;
         options.home = Some(path::absolute(home.dir())?);
-        let plan = match &self.callees[..] {
+        let domain = options.address.domain().unwrap_or_default();
+        let callees = self.callees.iter().map(|it| Ok(Callee::typed(it, domain)?));
+        let callees = callees.collect::<Result<Vec<_>>>()?;
+        let plan = match &callees[..] {
             [] => Plan::Answer,
             [callee] if !self.conference => Plan::Dial(callee.clone()),
-            _ => Plan::Host(self.callees),
+            _ => Plan::Host(callees),
         };
         let report = |status: &phone::Status| {
             let json = serde_json::to_string(status).ok().filter(|_| shell.json);

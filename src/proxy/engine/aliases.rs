@@ -8,7 +8,10 @@ use std::{
 use percent_encoding::percent_decode_str;
 use serde::Serialize;
 
-use crate::{model::Address, text::excerpt};
+use crate::{
+    model::Address,
+    text::{excerpt, has_trunk_prefix, phone_number},
+};
 
 const MAX_LENGTH: usize = 64;
 /// No country code and number together are shorter.
@@ -77,20 +80,15 @@ impl Alias {
     /// Fails with the mend.
     fn spell(user: &str) -> Result<Self, &'static str> {
         let user = percent_decode_str(user).decode_utf8_lossy();
-        let separates =
-            |c: char| c.is_whitespace() || matches!(c, '-' | '.' | '(' | ')' | '‐'..='―');
-        let joined = user.replace(separates, "");
-        let digits = joined.strip_prefix('+').unwrap_or(&joined);
-        let is_number = !digits.is_empty() && digits.bytes().all(|it| it.is_ascii_digit());
         let is_name = user.starts_with(|c: char| c.is_ascii_alphanumeric() || c == '*')
             && (user.bytes()).all(|it| it.is_ascii_alphanumeric() || b"-_.*".contains(&it));
-        let spelled = match (is_number, is_name) {
-            (true, _) if joined.starts_with('+') && user.contains("(0)") => {
+        let spelled = match (phone_number(&user), is_name) {
+            (None, _) if has_trunk_prefix(&user) => {
                 return Err("leave out the (0), which is not dialled after a country code");
             }
-            (true, _) => joined,
-            (false, true) => user.to_ascii_lowercase(),
-            (false, false) => {
+            (Some(number), _) => number,
+            (None, true) => user.to_ascii_lowercase(),
+            (None, false) => {
                 return Err(
                     "write a number such as +15551230001, or a name of ASCII letters, digits and - _ . *",
                 );

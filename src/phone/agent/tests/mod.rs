@@ -102,7 +102,8 @@ impl Net {
     }
 
     fn order(&mut self, index: usize, line: &str) {
-        self.agent(index).obey(line.parse().unwrap()).unwrap();
+        let order = Order::typed(line, "x.example").unwrap();
+        self.agent(index).obey(order).unwrap();
     }
 
     fn count(&self, index: usize, start: &str) -> usize {
