@@ -124,6 +124,31 @@ fn a_conference_keeps_its_session_while_people_come_go_and_are_transferred_into_
 
 #[test]
 #[ignore = "needs Asterisk, baresip and root"]
+fn what_a_user_takes_back_in_a_conference_holds_after_she_has_been_alone_or_away() {
+    in_office(|office| {
+        let [mut alice, mut dave, mut erin] = phones();
+        alice.dial("600");
+        dave.dial("600");
+        office.await_together(&["alice", "dave"]);
+        office.lab.output("alice", &["session", "unshare"]);
+        dave.hang_up();
+        office.await_together(&[]);
+        office.pbx.await_channels(1, 1);
+        dave.dial("600");
+        office.await_access(&["alice<dave"]);
+        alice.hang_up();
+        office.await_together(&[]);
+        office.pbx.await_channels(1, 1);
+        alice.dial("600");
+        erin.dial("600");
+        let all_but_hers = ["alice<dave", "alice<erin", "dave<erin", "erin<dave"];
+        office.await_access(&all_but_hers);
+        office.stays(&all_but_hers);
+    });
+}
+
+#[test]
+#[ignore = "needs Asterisk, baresip and root"]
 fn those_who_wait_for_a_leader_share_nothing_before_he_comes_or_after_he_goes() {
     in_office(|office| {
         let [mut alice, mut dave, mut erin] = phones();
