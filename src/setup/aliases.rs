@@ -4,6 +4,7 @@ use super::{Company, Result, refuse};
 use crate::{
     model::Address,
     proxy::{self, engine::Alias},
+    session::Pattern,
 };
 
 impl Company {
@@ -46,6 +47,19 @@ impl Company {
             shared.extend(both.map(|it| (it, other.clone())));
         }
         Ok(shared)
+    }
+
+    /// A warning for each pattern of a share rule that is an alias, since it would match no one.
+    pub(super) fn aliases_in(&self, patterns: &[Pattern]) -> Result<Vec<String>> {
+        let all = proxy::aliases(&self.home)?;
+        let warning = |pattern: &Pattern| {
+            let alias = Alias::at(&pattern.to_string().parse().ok()?, &self.domain.name)?;
+            let users = Vec::from_iter(all.users_of(&alias).map(Address::as_str)).join(", ");
+            (!users.is_empty()).then(|| {
+                format!("{pattern} is an alias, and share rules name people; give --with for each of {users}")
+            })
+        };
+        Ok(patterns.iter().filter_map(warning).collect())
     }
 
     pub(super) fn aliases_of(&self, user: &Address) -> Result<Vec<Alias>> {

@@ -72,6 +72,7 @@ impl Company {
         let mut warnings = Vec::new();
         let held = self.read_roles(&wish.roles, &config, &mut warnings)?;
         let shared = self.read_roles(&wish.share, &config, &mut warnings)?;
+        warnings.extend(self.aliases_in(&wish.with)?);
         let mut change = Change::default();
         let roles = held.into_iter().map(Object::from);
         let identity = (!anew).then(|| self.role(RoleName::user(&address)).into());

@@ -43,6 +43,13 @@ fn aliases_are_added_listed_and_removed_and_never_shadow_a_user() {
     refused.stderr(predicates::str::contains("1001 is an alias"));
     assert_eq!(firm.json("a", &["user", "list"]), before);
 
+    let rule = "user add bob --share member --with support@a.example";
+    let mut add = firm.scaca("a", &rule.split(' ').collect::<Vec<_>>());
+    let named = "for each of alice@a.example, bob@a.example";
+    add.assert()
+        .success()
+        .stderr(predicates::str::contains(named));
+
     let left = alias(&firm, &["--remove", "alice", "tel:+1-555-123-0001"]);
     assert_eq!(left, "1001\nsupport\n");
     firm.run(
