@@ -40,6 +40,8 @@ pub fn of(home: &Home) -> Result<OwnManager> {
 pub fn plainly(error: client::Error) -> Error {
     match error {
         client::Error::Refused { message, .. } => Error::new(message),
+        client::Error::Unreachable { .. } => Error::new(error)
+            .hint("start `scaca manager`, or mend its address in this home's scaca.toml"),
         other => other.into(),
     }
 }

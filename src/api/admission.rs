@@ -217,16 +217,21 @@ impl Admission {
         if let Some(member) = &self.member {
             let claimed = caller_id.iter();
             let claimed = claimed.map(|it| format!(", caller ID {it:?} (unverified)"));
-            lines.push(format!(
-                "On the call as {member}{}.",
-                String::from_iter(claimed)
-            ));
+            let place = if self.replaces {
+                "In the place of"
+            } else {
+                "On the call as"
+            };
+            lines.push(format!("{place} {member}{}.", String::from_iter(claimed)));
         }
         if self.replaces {
             lines.push("The visitor who was there before loses everything.".to_owned());
         }
         lines.push(match self.roles.is_empty() {
-            true => "Gets no role: your rule gives none, and you have named none.".to_owned(),
+            true => {
+                "Gets no role: you have named none, and your rule gives none or it was taken back."
+                    .to_owned()
+            }
             false => format!("Gets {}.", self.roles.join(", ")),
         });
         lines

@@ -71,7 +71,7 @@ fn a_caller_id_is_shown_as_unverified_and_matches_no_rule() {
         .stderr(contains("--with caller-1"));
     admit(&erin, " CompanyA.admin --with caller-1")
         .code(2)
-        .stderr(contains("cannot share"));
+        .stderr(contains("cannot share").and(contains("can share CompanyA.member. The")));
     admit(&erin, " CompanyA.member --with caller-1").stdout(contains("loses everything"));
     assert!(erin.can_read(document) && !dave.can_read(document));
     admit(&finn, " --with caller-1").success();
@@ -138,7 +138,8 @@ fn one_users_word_is_not_her_colleagues_and_what_was_taken_back_stays_so() {
     pbx.connect(&[ALICE, "caller-1", "carol@a.example"]);
     assert!(lab.can_read("bob", "a"));
     pbx.connect(&["caller-1", "carol@a.example"]);
-    run(&lab, "carol", "session list").stdout(contains("is alice@a.example's visitor"));
+    let listed = contains("is alice@a.example's visitor").and(contains("took").not());
+    run(&lab, "carol", "session list").stdout(listed);
     run(&lab, "carol", "session share").success();
     assert!(lab.can_read("bob", "a"));
 
@@ -241,4 +242,20 @@ fn on_a_terminal_she_is_shown_who_it_is_and_asked() {
     assert!(dave.can_read(lab.get("A_DOC")));
     say(&mut meeting, "\u{3}");
     assert!(meeting.wait().success() && !dave.can_read(lab.get("A_DOC")));
+}
+
+#[test]
+fn a_visitor_is_told_of_a_suspension_and_of_its_end() {
+    let mut lab = Lab::up();
+    let (mut pbx, members) = (Pbx::of(&mut lab, "a"), [ALICE, "caller-1"]);
+    pbx.connect(&members);
+    let mut dave = Visitor::guest(&gateway(&lab, "a"));
+    run(&lab, "alice", &format!("session admit {}", dave.code)).success();
+    dave.process.wait_for("admitted by");
+    pbx.report(&members, &["r"]);
+    dave.process.wait_for("your access is suspended");
+    assert!(!dave.can_read(lab.get("A_DOC")));
+    pbx.connect(&members);
+    dave.process.wait_for("your access is back");
+    assert!(dave.can_read(lab.get("A_DOC")));
 }

@@ -6,7 +6,7 @@ use rustix::process::Signal;
 
 use crate::{
     rig::{Browser, Visitor, gateway, meet, run, set},
-    support::{SCACA, eventually, lab::Lab, lab::run_demo},
+    support::{Process, SCACA, command, eventually, lab::Lab, lab::run_demo},
 };
 
 fn admit_a_guest(lab: &Lab) -> Visitor {
@@ -95,7 +95,16 @@ fn it_outlasts_a_restart_of_the_manager_and_ends_for_good_at_her_silence() {
     set(&mut lab, "a", "lease = '10s'");
     let (mut meeting, document) = (meet(&lab, "alice"), lab.get("A_DOC").to_owned());
     let mut dave = admit_a_guest(&lab);
+    dave.process.wait_for("admitted by");
+    lab.kill("a", "manager");
+    meeting.wait_for("is not answering");
+    dave.process.wait_for("is not answering");
+    run(&lab, "alice", "meet")
+        .code(2)
+        .stderr(contains("hint: start"));
     lab.restart("a", "manager");
+    meeting.wait_for("answers again");
+    dave.process.wait_for("answers again");
     eventually("the rights to be back", || {
         dave.can_read(&document).then_some(())
     });
@@ -122,4 +131,37 @@ fn it_ends_at_the_cap_and_the_administrator_says_who_may_hold_one() {
     run(&lab, "alice", "meet")
         .success()
         .stderr(contains("the meeting has ended"));
+}
+
+#[test]
+fn a_guests_watch_follows_what_is_shared_and_ends_with_his_visit() {
+    let lab = Lab::up();
+    let mut meeting = meet(&lab, "alice");
+    let dave = Visitor::guest(&gateway(&lab, "a"));
+    let mut watch = Process::start(command(&dave.home, &["request", "--watch"]));
+    run(&lab, "alice", &format!("session admit {}", dave.code)).success();
+    watch.wait_for("+ documents/salary.txt@a.example");
+    run(&lab, "alice", "session unshare").success();
+    watch.wait_for("- documents/salary.txt@a.example");
+    meeting.signal(Signal::INT);
+    assert!(meeting.wait().success() && watch.wait().success());
+}
+
+#[test]
+fn with_two_meetings_open_the_error_gives_the_flag_for_each() {
+    let lab = Lab::up();
+    let _meetings = [meet(&lab, "alice"), meet(&lab, "alice")];
+    let dave = Visitor::guest(&gateway(&lab, "a"));
+    let refused = run(&lab, "alice", &format!("session admit {}", dave.code)).code(2);
+    let said = str::from_utf8(&refused.get_output().stderr).unwrap();
+    let choices = said.split("; ").find_map(|it| it.strip_prefix("add "));
+    let (first, second) = choices.unwrap().split_once(", or ").unwrap();
+    assert_ne!(first, second);
+    run(
+        &lab,
+        "alice",
+        &format!("session admit {} {second}", dave.code),
+    )
+    .success();
+    assert!(dave.can_read(lab.get("A_DOC")));
 }

@@ -120,6 +120,29 @@ fn a_host_removes_a_visitor_and_her_signing_out_ends_her_meeting() {
 }
 
 #[test]
+fn a_guest_who_signs_out_has_left_the_meeting() {
+    let lab = Lab::up();
+    let (site, _meeting) = (gateway(&lab, "a"), meet(&lab, "alice"));
+    let (mut dave, mut erin) = <(Browser, Browser)>::default();
+    run(
+        &lab,
+        "alice",
+        &format!("session admit {}", dave.code(&site)),
+    )
+    .success();
+    let link = lab.output("alice", &["session", "invite"]);
+    erin.send(Method::POST, link.trim(), &[]);
+    for (guest, name) in [(&mut dave, "guest-1"), (&mut erin, "guest-2")] {
+        let is_listed = || lab.output("alice", &["session", "list"]).contains(name);
+        let page = guest.get(&site).is(200, "salary.txt");
+        assert!(is_listed());
+        let form = [("token", page.token()), ("action", "sign_out")];
+        guest.send(Method::POST, &format!("{site}/.scaca/change"), &form);
+        assert!(!is_listed());
+    }
+}
+
+#[test]
 #[ignore = "needs chromium and chromedriver"]
 fn a_meeting_lasts_while_her_page_is_open() {
     let mut lab = Lab::up();

@@ -29,7 +29,7 @@ use crate::{
 /// Hold a session open for a video meeting, or for one in a room
 ///
 /// It prints the address at which visitors get a code. Let each in by `scaca session admit CODE`, or
-/// by typing the code here, or make a link with `scaca session invite`.
+/// by typing the code at this terminal, or make a link with `scaca session invite`.
 ///
 /// The session follows your presence, and not the meeting service: leaving Zoom or Teams ends nothing.
 /// It ends at Ctrl-C or the command's end, when this machine falls silent for the length of
@@ -55,7 +55,7 @@ impl Args {
         let home = Home::open(shell.home_dir()?)?;
         let manager = own_manager::of(&home)?;
         shell::block_on(async {
-            let url: ServiceUrl = manager.get(GATEWAY).await?;
+            let url: ServiceUrl = manager.get(GATEWAY).await.map_err(own_manager::plainly)?;
             let stop = presence::stop_on_signal()?;
             let held = Held::open(manager, &Meet::Open { user: self.user }).await?;
             let is_attended = self.command.is_empty() && io::stdin().is_terminal();
@@ -90,7 +90,9 @@ async fn attend(held: &Held, shell: &Shell) {
     while let Some(line) = terminal.line().await {
         let words = Vec::from_iter(line.split_whitespace().map(str::to_owned));
         let admitted = async {
-            let (code, roles) = admit::code_and_roles(words)?;
+            let (code, roles) = admit::code_and_roles(words).map_err(|it| {
+                it.hint("only CODE or CODE ROLE is read here; `scaca session` in another terminal lists and removes visitors")
+            })?;
             let admit = Admit {
                 call: Some(held.id.to_string()),
                 roles,

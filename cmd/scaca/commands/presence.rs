@@ -62,6 +62,7 @@ impl Held {
                 Ok(Ok(Meeting { open: false, .. })) => return Ok(()),
                 Ok(Err(error)) if !error.may_pass() => return Err(plainly(error)),
                 _ if was_heard && !is_heard => note("warning: your manager is not answering"),
+                _ if is_heard && !was_heard => note("your manager answers again"),
                 _ => {}
             }
             tokio::select! {

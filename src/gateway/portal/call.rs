@@ -62,7 +62,7 @@ fn content(overview: &Overview, token: &str) -> Markup {
                     }
                 } @else {
                     h1 { "The call has ended" }
-                    p.quiet { "What it shared is closed again." }
+                    p.quiet { "Or you are no longer on it. What it shared is closed again." }
                     a.button href=(JOIN) { "Get a code for another call" }
                 }
             }

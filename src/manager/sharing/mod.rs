@@ -3,7 +3,7 @@
 
 mod view;
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use super::{
     authorizer::{Authorizer, Calls, Judge},
@@ -13,13 +13,19 @@ use super::{
 };
 use crate::{
     api::sessions::{Action, Change, SessionView},
+    format::Notation,
     model::{Address, Entity, Object, Role, RoleName},
+    prove::{self, Lookup, Source},
     session::{By, Identity, Opener, Participant, Scope, Session, SessionId, Suspension},
     wallet::{Lane, View},
 };
 
 pub const LOCKED: &str =
     "the administrator has taken that back, and only the administrator can give it again";
+
+/// The most choices that a refusal names, and the most delegations that are read to find them.
+pub const MAX_SUGGESTED: usize = 8;
+const MAX_SEARCHED: usize = 256;
 
 pub struct Sharing {
     pub domain: Arc<Domain>,
@@ -169,13 +175,21 @@ impl Sharing {
         typed: &str,
     ) -> Result<(), Refusal> {
         let signer = signer_of(session, user)?;
-        let holds = |it: &Judge<'_, '_>| may_assign(it, &signer, role);
-        if (self.authorizer.ask(Calls::Unended, Basis::NONE, holds)).await? {
+        let instead = |it: &Judge<'_, '_>| match may_assign(it, &signer, role)? {
+            true => Ok(None),
+            false => assignable(it, &signer).map(Some),
+        };
+        let Some(others) = (self.authorizer.ask(Calls::Unended, Basis::NONE, instead)).await?
+        else {
             return Ok(());
-        }
-        let signer = &signer.name;
+        };
+        let (signer, others) = (&signer.name, others.join(", "));
+        let only = match others.is_empty() {
+            true => String::new(),
+            false => format!(". Check its spelling: {user} can share {others}"),
+        };
         Err(Refusal::forbidden(format!(
-            "{user} cannot share {typed}: {signer} does not hold {typed}'; the administrator can allow it by `scaca user add NAME --share ROLE --with PATTERN`"
+            "{user} cannot share {typed}: {signer} does not hold {typed}'{only}. The administrator can allow a role by `scaca user add NAME --share ROLE --with PATTERN`"
         )))
     }
 
@@ -197,6 +211,18 @@ impl Sharing {
 fn may_assign(judge: &Judge<'_, '_>, signer: &Entity, role: &Role) -> Result<bool, Refusal> {
     let right = Object::right_to_assign(role.clone());
     Ok(role.owner == *signer || judge.holds(signer.id, &right)?.is_held())
+}
+
+/// A few of the roles whose assignment has been delegated to the signer herself.
+fn assignable(judge: &Judge<'_, '_>, signer: &Entity) -> Result<Vec<String>, Refusal> {
+    let (graph, subject) = (judge.view.graph(), signer.clone().into());
+    let given = graph.delegations(Lookup::RolesOf(&subject), MAX_SEARCHED);
+    let given = given.map_err(prove::Error::from)?;
+    let roles = BTreeSet::from_iter(given.iter().map(|it| &it.object.role));
+    let roles = (roles.into_iter().filter(|it| !it.name.is_reserved()))
+        .filter(|it| may_assign(judge, signer, it).unwrap_or(false));
+    let shown = roles.map(|it| it.notation(judge.view.names()));
+    Ok(shown.take(MAX_SUGGESTED).collect())
 }
 
 /// Taking back may reach every call. Giving and ending must name one.

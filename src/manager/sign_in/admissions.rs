@@ -20,7 +20,7 @@ use crate::{
         error::Refusal,
         grants::Grants,
         sessions::{Cause, Ledger},
-        sharing::{Actor, Part, Sharing, goes_by},
+        sharing::{Actor, MAX_SUGGESTED, Part, Sharing, goes_by},
     },
     model::{Address, EntityId, Role},
     session::{By, Code, Identity, Participant, Scope, Session, SessionId},
@@ -109,7 +109,7 @@ fn is_awaited(domain: &Domain, waiting: &Waiting, basis: &Basis) -> Result<bool,
 fn open_to_visitors(mut parts: Vec<Part>, call: Option<&str>) -> Result<Vec<Part>, Refusal> {
     parts.retain(|it| it.session.opener().is_none() || it.session.is_meeting());
     if parts.is_empty() {
-        let why = "there is no call in progress; be on one first, or open one with `scaca meet`. If you are on a PBX's call, your endpoint may be missing from endpoints in [asterisk]";
+        let why = "there is no call in progress; be on one first, or open one with `scaca meet`. If you are on one, its session may have been ended, and only a new call has another; or, on a PBX, your endpoint may be missing from endpoints in [asterisk]";
         return Err(Refusal::conflict(why));
     }
     parts.retain(|it| call.is_none_or(|call| it.session.is_called(call)));
@@ -170,9 +170,20 @@ fn choose<'a>(
         ),
         ([], _) => "no call that you named has such an unknown member".to_owned(),
         _ => {
-            let names = fitting.iter().filter_map(|it| it.1?.address.user()).take(8);
-            let names = String::from_iter(names.map(|it| format!(" --with {it},")));
-            format!("more than one member or call fits; choose by{names} --call or --user")
+            let is_one_users = fitting.iter().all(|it| it.0.user == fitting[0].0.user);
+            let choices = fitting.iter().take(MAX_SUGGESTED).map(|(part, seat)| {
+                let flag = match seat.and_then(|it| it.address.user()) {
+                    Some(name) if parts.len() == 1 => format!("--with {name}"),
+                    Some(name) => format!("--call {} --with {name}", part.session.id),
+                    None => format!("--call {}", part.session.id),
+                };
+                match is_one_users {
+                    true => flag,
+                    false => format!("--user {} {flag}", part.user),
+                }
+            });
+            let choices = Vec::from_iter(choices).join(", or ");
+            format!("more than one member or call fits; add {choices}")
         }
     };
     Err(Refusal::conflict(why + "; see `scaca session list`"))

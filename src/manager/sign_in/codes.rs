@@ -21,7 +21,7 @@ use crate::{
         sessions::{Cause, Ledger, Sessions, Status},
     },
     model::{EntityId, PrivateKey},
-    session::{Code, Participant, SessionId},
+    session::{Code, Participant, Session, SessionId},
     wallet::{Lane, Record, Snapshot, Transaction},
 };
 
@@ -267,10 +267,19 @@ fn leave(ledger: &mut Ledger<'_>, ticket: &Secret) -> Result<(), Refusal> {
             Err(_) => Ok(()),
         };
     };
-    let Some(mut session) = ledger.session(&id)? else {
+    depart(ledger, &id, |it| it.visitor_by(key, code))
+}
+
+/// Frees the seat of a visitor who has gone of her own accord, if she still has one.
+pub(super) fn depart(
+    ledger: &mut Ledger<'_>,
+    id: &SessionId,
+    visitor: impl Fn(&Session) -> Option<&Participant>,
+) -> Result<(), Refusal> {
+    let Some(mut session) = ledger.session(id)? else {
         return Ok(());
     };
-    let seat = session.visitor_by(key, code).map(|it| it.address.clone());
+    let seat = visitor(&session).map(|it| it.address.clone());
     if let Some((seat, room)) = seat.zip(session.rooms().first()) {
         let cause = Cause::new(&seat, "a visitor has left", room);
         session.remove_visitor(&seat);

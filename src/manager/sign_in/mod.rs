@@ -124,9 +124,19 @@ impl SignIn {
         Ok(found.map(|it| it.0.key))
     }
 
+    /// A guest is nothing but her cookie, so she leaves the call with it.
     pub async fn sign_out(&self, cookie: Secret) -> Result<(), Refusal> {
-        let end = move |it: &mut Ledger<'_>| Ok(Browser::take(it.wallet, &cookie, it.now)?);
-        self.sessions.write(Lane::Urgent, end).await.map(drop)
+        let end =
+            move |ledger: &mut Ledger<'_>| match Browser::take(ledger.wallet, &cookie, ledger.now)?
+            {
+                Some(Browser {
+                    key,
+                    call: Some(id),
+                    ..
+                }) => codes::depart(ledger, &id, |it| it.visitor(key)),
+                _ => Ok(()),
+            };
+        self.sessions.write(Lane::Urgent, end).await
     }
 
     pub async fn overview(

@@ -114,7 +114,7 @@ impl Given {
         tokio::select! {
             () = host_leaves => {}
             () = self.hang_up() => {}
-            _ = self.held.keep(unsure) => note("you no longer share anything with your host"),
+            _ = self.held.keep(unsure) => note("you no longer share anything with your host; to leave as well, end this command"),
         }
         self.end().await;
     }

@@ -136,6 +136,16 @@ impl Reception {
                 Err(_) => note(format_args!("warning: {} is not answering", self.url)),
             }
             if stage != seen {
+                if seen.is_none() {
+                    note(format_args!("{} answers again", self.url));
+                }
+                match (is_suspended(&seen), is_suspended(&stage)) {
+                    (false, true) => note(
+                        "warning: your access is suspended until your host's side hears of the call again",
+                    ),
+                    (true, false) if stage.is_some() => note("your access is back"),
+                    _ => {}
+                }
                 news.send_replace(stage);
             }
         }
@@ -164,6 +174,16 @@ impl Reception {
         sleep_until(next).await;
         Ok(answer?)
     }
+}
+
+fn is_suspended(stage: &Option<Stage>) -> bool {
+    matches!(
+        stage,
+        Some(Stage::Admitted {
+            suspended: true,
+            ..
+        })
+    )
 }
 
 #[cfg(test)]

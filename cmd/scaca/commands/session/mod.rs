@@ -19,7 +19,7 @@ use self::show::{describe, note_left_out};
 use super::admit::{self, Terminal};
 use crate::{
     outcome::{Error, Exit, Result},
-    own_manager,
+    own_manager::{self, plainly},
     shell::{self, Shell, note},
 };
 
@@ -146,7 +146,7 @@ impl Args {
         let change = match self.command {
             Command::List => None,
             Command::Admit(visitor) => return visitor.admit(&manager, shell),
-            Command::Invite(guest) => return guest.invite(&home, shell),
+            Command::Invite(guest) => return guest.invite(&home, &manager, shell),
             Command::Share(it) => Some(it.which.change(Action::Share, it.role, it.with)),
             Command::Unshare(it) => Some(it.which.change(Action::Unshare, it.role, it.with)),
             Command::Remove { member, which } => {
@@ -156,10 +156,11 @@ impl Args {
             Command::Accept { address, which } => Some(which.change(Action::Accept, None, address)),
         };
         let sessions: Vec<SessionView> = shell::block_on(async {
-            Ok(match &change {
-                Some(change) => manager.post(SESSIONS, change).await?,
-                None => manager.get(SESSIONS).await?,
-            })
+            let answer = match &change {
+                Some(change) => manager.post(SESSIONS, change).await,
+                None => manager.get(SESSIONS).await,
+            };
+            answer.map_err(plainly)
         })?;
         if sessions.is_empty() && !shell.json {
             note("there is no call in progress");
@@ -199,7 +200,7 @@ impl Visitor {
 }
 
 impl Guest {
-    fn invite(self, home: &Home, shell: &Shell) -> Result {
+    fn invite(self, home: &Home, manager: &OwnManager, shell: &Shell) -> Result {
         let sender = home.config()?.user()?.filter(|_| self.send);
         if self.send && sender.is_none() {
             let error = Error::new("only a user's home can send a message");
@@ -212,7 +213,7 @@ impl Guest {
             roles: self.roles,
         };
         shell::block_on(async {
-            let made: Invitation = own_manager::of(home)?.post(INVITATIONS, &invite).await?;
+            let made: Invitation = manager.post(INVITATIONS, &invite).await.map_err(plainly)?;
             let Invitation {
                 link, host, guest, ..
             } = &made;

@@ -58,31 +58,28 @@ pub fn describe(session: &SessionView) -> Vec<String> {
         let (name, end) = (&offer.name, "`scaca session unshare` without a role");
         lines.push(format!("  offers {name} to {with}; {end} ends it"));
     }
-    for (shares, who) in [
-        (&session.withheld, session.user.as_str()),
-        (&session.locked, "the administrator"),
+    // What is withheld from a colleague's visitor was no one's doing.
+    let visitors = Vec::from_iter(session.participants.iter().filter_map(|it| {
+        let host = it.admitted_by.as_ref().filter(|by| **by != session.user)?;
+        let is_withheld = (session.withheld.iter()).any(|share| share.with.contains(&it.address));
+        is_withheld.then_some((&it.address, host))
+    }));
+    for (shares, who, but) in [
+        (&session.withheld, session.user.as_str(), &visitors[..]),
+        (&session.locked, "the administrator", &[]),
     ] {
         for share in shares {
-            let with: Vec<&str> = share.with.iter().map(Address::as_str).collect();
-            let (role, with) = (&share.role, with.join(", "));
-            lines.push(format!("  {who} took {role} back from {with}"));
+            let with = (share.with.iter()).filter(|it| but.iter().all(|but| but.0 != *it));
+            let with = Vec::from_iter(with.map(Address::as_str)).join(", ");
+            if !with.is_empty() {
+                lines.push(format!("  {who} took {} back from {with}", share.role));
+            }
         }
     }
-    for it in &session.participants {
-        let is_withheld = session
-            .withheld
-            .iter()
-            .any(|share| share.with.contains(&it.address));
-        if let Some(host) = it
-            .admitted_by
-            .as_ref()
-            .filter(|by| is_withheld && **by != session.user)
-        {
-            lines.push(format!(
-                "  {0} is {host}'s visitor, so your shares start out taken back; `scaca session share --with {0}` gives them",
-                it.address
-            ));
-        }
+    for (visitor, host) in visitors {
+        lines.push(format!(
+            "  {visitor} is {host}'s visitor, and is not given what your rule shares; `scaca session share --with {visitor}` gives it"
+        ));
     }
     match &session.refused {
         Some(why) => lines.push(format!("  shares nothing: {why}")),
