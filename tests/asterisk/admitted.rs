@@ -51,8 +51,10 @@ fn he_outlasts_a_restart_of_the_listener_and_loses_all_when_his_line_drops_from_
         office.listener().signal(rustix::process::Signal::TERM);
         office.listener().wait();
         assert!(!vendor_reads(office, "alice"));
+        visit.wait_for("your access is suspended");
         office.listen();
         assert!(vendor_reads(office, "alice"));
+        visit.wait_for("your access is back");
 
         vendor.hang_up();
         visit.wait_for("ended");

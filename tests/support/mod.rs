@@ -148,14 +148,19 @@ impl Process {
         String::from_utf8_lossy(&fs::read(self.log.path()).unwrap()).into_owned()
     }
 
-    /// Waits for a line that holds `text`, and gives it.
+    /// Waits for a line that holds `text`, and gives it. The text may not begin inside a word, or
+    /// "suspended" would pass for "ended".
     pub fn wait_for(&mut self, text: &str) -> String {
+        let holds = |line: &str| {
+            let mut starts = line.match_indices(text).map(|it| it.0);
+            starts.any(|at| !line[..at].ends_with(char::is_alphabetic))
+        };
         let line = poll(|| {
             let ended = self.child.try_wait().unwrap().is_some();
             let log = self.log();
             let line = log
                 .split_inclusive('\n')
-                .find(|it| it.contains(text) && it.ends_with('\n'));
+                .find(|it| holds(it) && it.ends_with('\n'));
             line.map(|it| Some(it.trim_end().to_owned()))
                 .or(ended.then_some(None))
         });
