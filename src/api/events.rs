@@ -64,6 +64,9 @@ pub struct Party {
     /// The value of `a=drbac:` as it came, so that a bad one is the manager's to report.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub announcement: Option<String>,
+    /// Its phone answers probes alike whether or not it knows the call. This is only ever shown.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub inconclusive: bool,
 }
 
 impl Party {
@@ -75,6 +78,7 @@ impl Party {
             written: user.filter(|it| *it != written).map(|_| written),
             redirected: false,
             announcement: None,
+            inconclusive: false,
         }
     }
 

@@ -36,6 +36,12 @@ pub struct SessionView {
     pub started: Timestamp,
     /// When the rights lapse unless the call's source renews its lease.
     pub lease: Timestamp,
+    /// The hard cap, at which the rights end even if the call goes on.
+    #[serde(default)]
+    pub deadline: Option<Timestamp>,
+    /// Her own phone's answers do not show whether it is still on the call.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub inconclusive: bool,
     /// Why it gives no access for now. It does again once its source shows that the call is up.
     #[serde(default)]
     pub suspended: Option<String>,
@@ -56,7 +62,13 @@ pub struct SessionView {
 
 /// Differs when a call starts or ends, or when someone on one comes, goes or is identified.
 pub fn company(sessions: &[SessionView]) -> String {
-    let calls = sessions.iter().map(|it| (&it.id, &it.participants));
+    // A client that does not know this field must come to the same digest.
+    let plain = |it: &ParticipantView| ParticipantView {
+        inconclusive: false,
+        ..it.clone()
+    };
+    let calls = sessions.iter();
+    let calls = calls.map(|it| (&it.id, Vec::from_iter(it.participants.iter().map(plain))));
     super::directory::digest(&Vec::from_iter(calls))
 }
 
@@ -71,6 +83,9 @@ pub struct ParticipantView {
     /// The user who has let her in by a code or a link.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub admitted_by: Option<Address>,
+    /// Her phone's answers do not show whether it is still on the call.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub inconclusive: bool,
     /// Why she is `doubted`.
     pub reason: Option<String>,
     /// Her key in the notation, for `scaca prove`.
@@ -97,6 +112,7 @@ impl ParticipantView {
             standing,
             caller_id: participant.caller_id.clone(),
             admitted_by: participant.admitted.as_ref().map(|it| it.by.clone()),
+            inconclusive: participant.inconclusive,
             reason,
             name: key.map(|it| it.notation(names)),
             key: key.map(|it| it.id),

@@ -22,6 +22,9 @@ pub struct Participant {
     pub caller_id: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub admitted: Option<Admitted>,
+    /// Her phone's answers do not show whether it is still on the call. It is only ever shown.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub inconclusive: bool,
 }
 
 /// That this connection is hers is one user's word, and not the source's.
@@ -68,6 +71,7 @@ impl Participant {
             pending: false,
             caller_id: None,
             admitted: None,
+            inconclusive: false,
         }
     }
 

@@ -13,6 +13,7 @@ mod cuts;
 mod decisions;
 mod far_side;
 mod grants;
+mod inconclusive;
 mod load;
 mod model;
 mod property;

@@ -144,6 +144,7 @@ fn hosting(session: &SessionView, gateway: &ServiceUrl, forms: &Forms<'_>) -> Ma
                 p.quiet { "A visitor opens " b { (gateway) } " and reads you a code." }
             }
             ul { @for it in &session.participants { (participant(it, session.meeting, forms)) } }
+            (inconclusive_phones(session))
             @if session.meeting {
                 (forms.code(None))
                 div.more {
@@ -194,6 +195,22 @@ fn hosting(session: &SessionView, gateway: &ServiceUrl, forms: &Forms<'_>) -> Ma
                     }
                     button { "Share this role" }
                 }
+            }
+        }
+    }
+}
+
+fn inconclusive_phones(session: &SessionView) -> Markup {
+    let others = session.participants.iter().filter(|it| it.inconclusive);
+    let others = others.map(|it| format!("{}'s phone", it.address));
+    let own = session.inconclusive.then(|| "your phone".to_owned());
+    html! {
+        @for phone in own.into_iter().chain(others) {
+            p.quiet {
+                "The answers of " (phone) " do not show whether it is still on the call. "
+                "If it restarts, access lasts until the other end hangs up"
+                @if let Some(cap) = session.deadline { ", or until " (cap.strftime("%H:%M UTC on %-d %B")) }
+                "."
             }
         }
     }

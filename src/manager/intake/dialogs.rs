@@ -152,6 +152,20 @@ pub fn reannounce(
     Ok(())
 }
 
+/// Notes whether the caller's phone and the callee's are inconclusive.
+pub fn remark(
+    session: &mut Session,
+    key: &RoomKey,
+    inconclusive: [bool; 2],
+) -> Result<(), Refusal> {
+    for (side, inconclusive) in [Side::Caller, Side::Callee].into_iter().zip(inconclusive) {
+        if let Some(party) = session.member_mut(key, &member_id(side)?) {
+            party.inconclusive = inconclusive;
+        }
+    }
+    Ok(())
+}
+
 /// Puts the parties of a second answer in the place of those whose domains had not answered.
 pub fn identify_pending(
     ledger: &mut Ledger<'_>,

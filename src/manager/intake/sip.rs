@@ -57,7 +57,16 @@ impl Sip {
                 self.sessions.liveness.is_leased(view, &lease),
             )
         })?;
-        let outcome = self.take(source, &key, known, call).await?;
+        let inconclusive = [call.caller.inconclusive, call.callee.inconclusive];
+        let is_news = (known.as_ref().and_then(|it| it.room(&key))).is_some_and(|room| {
+            let noted = room.members.iter().map(|it| it.participant.inconclusive);
+            noted.ne(inconclusive)
+        });
+        let mut outcome = self.take(source, &key, known, call).await?;
+        if is_news && matches!(outcome, Outcome::Taken | Outcome::Partial) {
+            let written = self.remark(key, inconclusive).await?;
+            outcome = outcome_of(written, outcome == Outcome::Partial);
+        }
         Ok(Taken { outcome, leased })
     }
 
@@ -93,10 +102,11 @@ impl Sip {
         }
         let [caller, callee] = &parties;
         let binding = |side| Binding::new(dialog, caller.written(), callee.written(), side);
-        let (first, second) = tokio::try_join!(
+        let (mut first, mut second) = tokio::try_join!(
             self.party(caller, binding(Side::Caller), max_age),
             self.party(callee, binding(Side::Callee), max_age),
         )?;
+        (first.inconclusive, second.inconclusive) = (caller.inconclusive, callee.inconclusive);
         let announced =
             (caller.announcement.as_ref()).and_then(|it| it.parse::<Announcement>().ok());
         let conference = announced.as_ref().and_then(|it| it.conference.clone());
@@ -216,6 +226,16 @@ impl Sip {
             _ if outcome == Outcome::Partial => outcome,
             seated => seated,
         })
+    }
+
+    /// Says whether the room has a session, or nothing if the manager is too busy.
+    async fn remark(&self, key: RoomKey, inconclusive: [bool; 2]) -> Result<Option<bool>, Refusal> {
+        let write = self.setups.write(move |ledger| {
+            dialogs::amend(ledger, &key, "a phone was probed", |_, session| {
+                dialogs::remark(session, &key, inconclusive)
+            })
+        });
+        write.await
     }
 
     async fn set_up(

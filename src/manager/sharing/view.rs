@@ -46,6 +46,8 @@ pub(super) fn of(
         meeting: session.is_meeting(),
         started: session.started,
         lease: view.calls().until(session),
+        deadline: Some(session.deadline),
+        inconclusive: (session.participants()).any(|it| it.is_user(user) && it.inconclusive),
         suspended: suspended.map(ToString::to_string),
         refused: sharer.signer.clone().err(),
         participants: session

@@ -6,8 +6,11 @@ mod lease;
 mod link;
 mod offers;
 mod queue;
+mod remarks;
 mod room;
 mod rooms;
+#[cfg(test)]
+mod tests;
 
 use std::{
     collections::VecDeque,
@@ -29,7 +32,7 @@ use crate::{
         events::Announce,
         roster::{self, Outcome, Receipt, Renewal, Report, Taken},
     },
-    model::{Announcement, Dialog},
+    model::{Announcement, Dialog, Side},
     session::{Instance, RoomId},
 };
 
@@ -88,6 +91,10 @@ enum Purpose {
         room: RoomId,
         revision: u32,
         receipt: Receipt,
+    },
+    Remark {
+        room: RoomId,
+        inconclusive: [bool; 2],
     },
     Report {
         ended: Vec<RoomId>,
@@ -180,6 +187,19 @@ impl Source {
         self.lease.report_by(now + SHORTEST_GAP);
     }
 
+    /// Whether a phone's answers fail to show that it is still on the call. Nothing waits for the
+    /// manager to hear of it, and to say the same again costs nothing.
+    #[allow(dead_code)]
+    pub fn note_inconclusive(
+        &mut self,
+        room: &RoomId,
+        side: Side,
+        inconclusive: bool,
+        _now: Instant,
+    ) {
+        self.rooms.set_inconclusive(room, side, inconclusive);
+    }
+
     /// Says whether a manager must be told, so that [`Step::Ended`] follows.
     pub fn end(&mut self, id: &RoomId) -> bool {
         let room = self.rooms.remove(id).filter(|it| it.offered);
@@ -266,6 +286,7 @@ impl Source {
             self.send_report(now);
         }
         self.send_set_up(now);
+        self.send_remark(now);
         let (attempt, request) = self.link.poll_request()?;
         Some(Step::Ask(attempt, request))
     }
@@ -319,6 +340,21 @@ impl Source {
         }
     }
 
+    fn send_remark(&mut self, now: Instant) {
+        if self.phase == Phase::Running
+            && let Some(receipt) = self.lease.usable_receipt()
+            && let Some((id, room)) = self.rooms.next_remark()
+        {
+            let request = Request::Call(room.call(id.clone(), self.instance.clone(), receipt));
+            let purpose = Purpose::Remark {
+                room: id,
+                inconclusive: room.inconclusive(),
+            };
+            self.link
+                .ask(purpose, request, Hedge::Never, self.patience, now);
+        }
+    }
+
     fn conclude(&mut self, id: ExchangeId, purpose: Purpose, answer: Option<Answer>, now: Instant) {
         match (purpose, answer) {
             (Purpose::Announcement, Some(Answer::Announced(it))) => {
@@ -343,6 +379,16 @@ impl Source {
                     _ => None,
                 };
                 self.on_set_up(room, revision, receipt, taken, now);
+            }
+            (Purpose::Remark { room, inconclusive }, answer) => {
+                let outcome = match answer {
+                    Some(Answer::Taken(taken)) => Some(taken.outcome),
+                    _ => None,
+                };
+                self.rooms.on_remark(&room, inconclusive, outcome, now);
+                if outcome == Some(Outcome::Over) {
+                    self.give_up(&room);
+                }
             }
             (Purpose::Report { ended, waiting }, Some(Answer::Renewal(renewal))) => {
                 self.acknowledge(&ended);

@@ -8,7 +8,7 @@ use crate::{
         events::Party,
         roster::{Call, Reannounced, Receipt},
     },
-    model::{Dialog, Seat},
+    model::{Dialog, Seat, Side},
     session::{Instance, MAX_MEMBERS, RoomId},
 };
 
@@ -30,6 +30,9 @@ pub(in crate::proxy) struct Contents {
     complete: bool,
     /// An addition, which may take rights away, has not been acknowledged.
     unconfirmed: bool,
+    /// No manager has been told which of the parties are now inconclusive.
+    #[serde(default)]
+    untold: bool,
 }
 
 pub(in crate::proxy) enum Addition {
@@ -69,6 +72,7 @@ impl Contents {
             taken: false,
             complete: false,
             unconfirmed: false,
+            untold: false,
         }
     }
 }
@@ -116,6 +120,31 @@ impl Room {
             ..
         } = self.contents;
         !complete && (!self.doubted || (taken && unconfirmed))
+    }
+
+    /// A remark goes only for a room that the manager has whole, so that it can give no rights.
+    pub fn needs_remark(&self) -> bool {
+        self.contents.untold && self.contents.complete && !self.doubted
+    }
+
+    /// Whether the caller's phone is, and the callee's.
+    pub fn inconclusive(&self) -> [bool; 2] {
+        [&self.contents.caller, &self.contents.callee].map(|it| it.inconclusive)
+    }
+
+    /// Says whether that is news.
+    pub fn set_inconclusive(&mut self, side: Side, inconclusive: bool) -> bool {
+        let party = match side {
+            Side::Caller => &mut self.contents.caller,
+            Side::Callee => &mut self.contents.callee,
+        };
+        let is_news = std::mem::replace(&mut party.inconclusive, inconclusive) != inconclusive;
+        self.contents.untold |= is_news;
+        is_news
+    }
+
+    pub fn on_told(&mut self, inconclusive: [bool; 2]) {
+        self.contents.untold = inconclusive != self.inconclusive();
     }
 
     /// Whether a manager had the room before the report with this number was put together.

@@ -8,10 +8,12 @@ use std::{
 use super::{
     offers::{Lane, Offers, SHORTEST_REST},
     queue::Turn,
+    remarks::Remarks,
     room::{Addition, Contents, Room, TooMuch},
 };
 use crate::{
     api::roster::{Outcome, Taken},
+    model::Side,
     session::RoomId,
 };
 
@@ -25,6 +27,7 @@ pub(super) struct Rooms {
     serial: u64,
     rooms: BTreeMap<RoomId, Room>,
     offers: Offers,
+    remarks: Remarks,
     /// Rooms whose contents have changed since they were last stored.
     changed: VecDeque<RoomId>,
 }
@@ -46,6 +49,7 @@ impl Rooms {
             serial: 0,
             rooms: BTreeMap::new(),
             offers: Offers::default(),
+            remarks: Remarks::default(),
             changed: VecDeque::new(),
         }
     }
@@ -90,6 +94,15 @@ impl Rooms {
         if let Some(room) = self.rooms.get_mut(id) {
             room.doubted = doubted;
             self.schedule(id, Turn::Retry);
+        }
+    }
+
+    pub fn set_inconclusive(&mut self, id: &RoomId, side: Side, inconclusive: bool) {
+        if let Some(room) = self.rooms.get_mut(id)
+            && room.set_inconclusive(side, inconclusive)
+        {
+            self.changed.push_back(id.clone());
+            self.schedule_remark(id);
         }
     }
 
@@ -169,6 +182,37 @@ impl Rooms {
         progress
     }
 
+    /// The next room to send for its remark alone. [`Rooms::on_remark`] must follow.
+    pub fn next_remark(&mut self) -> Option<(RoomId, &Room)> {
+        loop {
+            let id = self.remarks.pop()?;
+            match self.rooms.get(&id).filter(|it| it.needs_remark()) {
+                Some(room) => return Some((id, room)),
+                None => self.remarks.finish(&id),
+            }
+        }
+    }
+
+    /// Takes the answer to a remark that said this of the two phones.
+    pub fn on_remark(
+        &mut self,
+        id: &RoomId,
+        inconclusive: [bool; 2],
+        outcome: Option<Outcome>,
+        now: Instant,
+    ) {
+        self.remarks.finish(id);
+        match (outcome, self.rooms.get_mut(id)) {
+            (Some(Outcome::Taken | Outcome::Over), Some(room)) => {
+                room.on_told(inconclusive);
+                self.changed.push_back(id.clone());
+            }
+            (Some(Outcome::Taken | Outcome::Over), None) => {}
+            _ => self.remarks.rest(now),
+        }
+        self.schedule_remark(id);
+    }
+
     /// Whether a set-up of the room is in line or in flight.
     pub fn is_pending(&self, id: &RoomId) -> bool {
         self.offers.is_pending(id)
@@ -183,16 +227,25 @@ impl Rooms {
     }
 
     pub fn tick(&mut self, now: Instant) {
+        self.remarks.tick(now);
         while let Some(id) = self.offers.poll_rested(now) {
             self.schedule(&id, Turn::Retry);
         }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.offers.deadline()
+        let timers = [self.offers.deadline(), self.remarks.deadline()];
+        timers.into_iter().flatten().min()
+    }
+
+    fn schedule_remark(&mut self, id: &RoomId) {
+        if self.rooms.get(id).is_some_and(Room::needs_remark) {
+            self.remarks.enqueue(id);
+        }
     }
 
     fn schedule(&mut self, id: &RoomId, turn: Turn) {
+        self.schedule_remark(id);
         let Some(room) = self.rooms.get(id).filter(|it| it.needs_sending()) else {
             return self.offers.withdraw(id);
         };

@@ -48,6 +48,7 @@ fn person(name: &str) -> Participant {
         pending: false,
         caller_id: None,
         admitted: None,
+        inconclusive: false,
         identity: Identity::Verified(Vouched {
             key: key(name).entity().clone(),
             domain: key(&name[..1]).entity().clone(),

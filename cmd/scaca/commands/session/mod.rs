@@ -47,6 +47,9 @@ pub struct Args {
 #[derive(clap::Subcommand)]
 enum Command {
     /// Show each call, who is on it, and what is shared with whom
+    ///
+    /// It also names each phone whose answers do not show whether it is still on the call. If such
+    /// a phone restarts, access lasts until the other end hangs up, or until the hard cap.
     List,
     /// Give again what was taken back, or give one more role for the rest of the call
     Share(Shares),

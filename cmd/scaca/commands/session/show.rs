@@ -45,6 +45,14 @@ pub fn describe(session: &SessionView) -> Vec<String> {
             .iter()
             .map(|it| format!("  with {}: {}", it.address, standing(it))),
     );
+    let others = session.participants.iter().filter(|it| it.inconclusive);
+    let own = session.inconclusive.then_some(&session.user);
+    let cap = (session.deadline).map_or_else(String::new, |it| format!(" at {it:.0}"));
+    for whose in own.into_iter().chain(others.map(|it| &it.address)) {
+        lines.push(format!(
+            "  the answers of {whose}'s phone do not show whether it is still on the call; if it restarts, access lasts until the other end hangs up, or until the hard cap{cap}"
+        ));
+    }
     for share in &session.shares {
         let with: Vec<&str> = share.with.iter().map(Address::as_str).collect();
         let (role, with) = (&share.role, with.join(", "));
