@@ -5,8 +5,6 @@
 mod baresip;
 #[path = "../support/mod.rs"]
 mod support;
-#[path = "../phone/tones.rs"]
-mod tones;
 #[path = "../phone/wire.rs"]
 mod wire;
 

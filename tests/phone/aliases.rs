@@ -1,12 +1,16 @@
 //! Unmodified baresip and linphone call aliases and groups, and follow redirects.
 
+use std::any::Any;
+
 use rustix::process::Signal;
 
 use crate::{
     baresip::{Baresip, isolated},
-    call::{answering, order},
-    softphones::linphone,
-    support::lab::Lab,
+    call::answering,
+    support::{
+        lab::Lab,
+        phones::{Account, Linphone, Phone},
+    },
     wire::Wire,
 };
 
@@ -54,12 +58,12 @@ fn linphone_calls_a_group_that_baresip_answers() {
         let lab = lab(2);
         let mut beth = answering(&lab, "beth", &["--answer-after", "5m"]);
         let mut bob = Baresip::start(&lab, "bob", None);
-        let (mut alice, _) = linphone(&lab);
-        order(&mut alice, "call sip:support@b.example");
+        let mut alice = Linphone::register(&Account::of(&lab, "alice"));
+        alice.dial("sip:support@b.example");
         bob.process.wait_for("Call established");
         beth.wait_for("cancelled");
         assert_only_bob_shares(&lab);
-        order(&mut alice, "terminate");
+        alice.hang_up();
         bob.process.wait_for("session closed");
         assert!(!lab.can_read("bob", "a") && !lab.can_read("alice", "b"));
     });
@@ -89,12 +93,12 @@ fn a_domain_that_a_stock_phone_is_redirected_to_is_a_first_contact() {
         let beth = forwarder(&lab);
         for is_linphone in [false, true] {
             let mut carol = lab.answering("carol");
-            let _alice = match is_linphone {
-                false => Baresip::start(&lab, "alice", Some(lab.get("BETH_URI"))).process,
+            let _alice: Box<dyn Any> = match is_linphone {
+                false => Box::new(Baresip::start(&lab, "alice", Some(lab.get("BETH_URI")))),
                 true => {
-                    let (mut alice, _) = linphone(&lab);
-                    order(&mut alice, "call sip:beth@b.example");
-                    alice
+                    let mut alice = Linphone::register(&Account::of(&lab, "alice"));
+                    alice.dial("sip:beth@b.example");
+                    Box::new(alice)
                 }
             };
             beth.redirect("<sip:carol@c.example>");

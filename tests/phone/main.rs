@@ -4,6 +4,8 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+use support::phones::tones;
+
 mod aliases;
 mod announcement;
 mod baresip;
@@ -11,6 +13,5 @@ mod call;
 mod conference;
 mod inject;
 mod softphones;
-mod tones;
 mod transfer;
 mod wire;

@@ -1,7 +1,5 @@
 //! Unmodified baresip, linphone and SIPp in the lab.
 
-use std::{fs, path::PathBuf, process::Command};
-
 use rustix::process::Signal;
 
 use crate::{
@@ -10,39 +8,13 @@ use crate::{
         late_offer_to_baresip,
     },
     call::{answering, order},
-    support::{Process, eventually, lab::Lab},
+    support::{
+        eventually,
+        lab::Lab,
+        phones::{Account, Linphone, Phone},
+    },
     tones,
 };
-
-/// Alice's linphone, registered, and the file of what it hears.
-pub fn linphone(lab: &Lab) -> (Process, PathBuf) {
-    let dir = lab.dir().join("linphone");
-    fs::create_dir_all(dir.join(".local/share/linphone")).unwrap();
-    let (proxy, password) = (lab.get("A_PROXY"), lab.get("ALICE_PASSWORD"));
-    let config = format!(
-        "[sip]\nsip_port=5070\nsip_tcp_port=0\nsip_tls_port=0\nbind_address=127.0.0.1\nuse_ipv6=0\n\
-             default_proxy=0\n[rtp]\nbind_address=127.0.0.1\n[net]\ndns_srv_enabled=0\n\
-             [proxy_0]\nreg_proxy=<sip:{proxy}>\nreg_route=<sip:{proxy};lr>\n\
-             reg_identity=sip:alice@a.example\nreg_sendregister=1\n\
-             [auth_info_0]\nusername=alice\npasswd={password}\nrealm=a.example\ndomain=a.example\n"
-    );
-    fs::write(dir.join("rc"), config).unwrap();
-    let mut command = Command::new("linphonec");
-    command.env("HOME", &dir).arg("-c").arg(dir.join("rc"));
-    let mut alice = Process::start(command);
-    let heard = dir.join("heard.wav");
-    order(&mut alice, "soundcard use files");
-    order(
-        &mut alice,
-        &format!("play {}", tones::write(&dir, ALICE_PITCH, 8000)),
-    );
-    order(&mut alice, &format!("record {}", heard.display()));
-    eventually("linphone to register", || {
-        order(&mut alice, "status register");
-        alice.log().contains("registered, identity").then_some(())
-    });
-    (alice, heard)
-}
 
 #[test]
 #[ignore = "needs baresip and root"]
@@ -68,15 +40,13 @@ fn linphone_and_baresip_give_and_end_access() {
     isolated(|| {
         let lab = Lab::up();
         let mut bob = Baresip::start(&lab, "bob", None);
-        let (mut alice, heard) = linphone(&lab);
-        order(&mut alice, "call sip:bob@b.example");
+        let mut alice = Linphone::register(&Account::of(&lab, "alice"));
+        alice.dial("sip:bob@b.example");
         bob.process.wait_for("Call established");
         assert_eq!(access(&lab), (true, true));
         bob.wait_to_hear(ALICE_PITCH);
-        eventually("linphone to hear the tone", || {
-            tones::holds(&heard, BOB_PITCH).then_some(())
-        });
-        order(&mut alice, "terminate");
+        alice.wait_to_hear(BOB_PITCH);
+        alice.hang_up();
         bob.process.wait_for("session closed");
         assert_eq!(access(&lab), (false, false));
     });

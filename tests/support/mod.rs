@@ -1,10 +1,12 @@
 //! What the integration tests share. Each test binary uses a part of it.
 #![allow(dead_code)]
 
+pub mod access;
 pub mod chromium;
 pub mod lab;
 pub mod manual;
 pub mod page;
+pub mod phones;
 
 use std::{
     fs::{self, File},

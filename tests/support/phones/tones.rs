@@ -4,6 +4,9 @@ use std::{f64::consts::TAU, fs, path::Path};
 
 use hound::{SampleFormat, WavSpec, WavWriter};
 
+pub const ALICE_PITCH: u32 = 400;
+pub const BOB_PITCH: u32 = 1000;
+
 const HEADER: usize = 44;
 
 /// Writes a tone long enough for any test, and gives the file's name.
