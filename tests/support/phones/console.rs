@@ -18,8 +18,10 @@ impl Console {
         }
     }
 
+    /// In one write, since a reader that does not block would take half a line for a whole one.
     pub fn order(&mut self, line: &str) {
-        writeln!(self.process.child.stdin.as_mut().unwrap(), "{line}").unwrap();
+        let input = self.process.child.stdin.as_mut().unwrap();
+        input.write_all(format!("{line}\n").as_bytes()).unwrap();
     }
 
     /// Waits for `text` to follow whatever was last waited for.
