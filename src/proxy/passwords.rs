@@ -1,4 +1,7 @@
 //! The home's `passwords` file: a line for each user, with digests in place of her password.
+//!
+//! A digest covers the user name, which some phones give as the whole address. The digests for that
+//! are in `address-passwords`, so that a proxy of the first release can still read `passwords`.
 
 use std::collections::BTreeMap;
 
@@ -11,6 +14,15 @@ use crate::{home::Home, model::Address};
 
 pub(super) type Users = BTreeMap<Address, Secrets>;
 
+/// Each with the SHA-256 digest in `passwords` that it was made beside, and with which it lapses.
+#[derive(Default)]
+struct AddressUsers(BTreeMap<Address, (Secrets, String)>);
+
+pub(super) struct PasswordFiles {
+    users: Followed<Users>,
+    addresses: Followed<AddressUsers>,
+}
+
 /// Gives `user`, a name or an address in the home's domain, this SIP password. A running proxy
 /// sees it at once, and drops the registrations that were made with another.
 pub fn set_password(home: &Home, user: &str, password: &str) -> Result<Address, Error> {
@@ -20,14 +32,23 @@ pub fn set_password(home: &Home, user: &str, password: &str) -> Result<Address, 
     }
     aliases::check_name(home, &address)?;
     let secrets = Secrets::new(&address, password);
-    Users::change(home, |users| Ok(users.insert(address.clone(), secrets)))?;
+    let whole = (
+        Secrets::of_address(&address, password),
+        secrets.sha256.clone(),
+    );
+    Users::change(home, |users| {
+        AddressUsers::change(home, |it| Ok(it.0.insert(address.clone(), whole)))?;
+        Ok(users.insert(address.clone(), secrets))
+    })?;
     Ok(address)
 }
 
 /// Takes away a user's password and with it her registrations. Says whether she had one.
 pub fn remove_user(home: &Home, user: &str) -> Result<bool, Error> {
     let address = address(home, user)?;
-    Users::change(home, |users| Ok(users.remove(&address).is_some()))
+    let had_one = Users::change(home, |users| Ok(users.remove(&address).is_some()))?;
+    AddressUsers::change(home, |it| Ok(it.0.remove(&address)))?;
+    Ok(had_one)
 }
 
 impl Table for Users {
@@ -49,9 +70,43 @@ impl Table for Users {
     }
 }
 
-impl Passwords for Followed<Users> {
+impl Table for AddressUsers {
+    const FILE: &str = "address-passwords";
+    const FIRST_LINE: &str = "scaca address-passwords 1";
+    const LOSS: &str = "nobody can sign in with her whole address as the user name";
+    const FORBIDDEN_MODE: u32 = 0o066;
+
+    fn read_line(&mut self, line: &str) -> Result<(), String> {
+        let why = "it is not an address and three digests; delete it and set that password again";
+        let (front, beside) = line.rsplit_once(char::is_whitespace).ok_or(why)?;
+        let (user, secrets) = entry(front).ok_or(why)?;
+        self.0.insert(user, (secrets, beside.to_ascii_lowercase()));
+        Ok(())
+    }
+
+    fn lines(&self) -> impl Iterator<Item = String> {
+        (self.0.iter())
+            .map(|(user, (it, beside))| format!("{user} {} {} {beside}", it.md5, it.sha256))
+    }
+}
+
+impl PasswordFiles {
+    pub fn open(home: &Home) -> Result<Self, Error> {
+        Ok(Self {
+            users: Followed::open(home)?,
+            addresses: Followed::open(home)?,
+        })
+    }
+}
+
+impl Passwords for PasswordFiles {
     fn secrets(&mut self, user: &Address) -> Option<&Secrets> {
-        self.latest().get(user)
+        self.users.latest().get(user)
+    }
+
+    fn address_secrets(&mut self, user: &Address) -> Option<&Secrets> {
+        let (secrets, beside) = self.addresses.latest().0.get(user)?;
+        (self.users.latest().get(user)?.sha256 == *beside).then_some(secrets)
     }
 }
 

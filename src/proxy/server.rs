@@ -13,13 +13,13 @@ use std::{
 use tokio::sync::{mpsc, oneshot};
 
 use super::{
-    Error, Settings,
+    Error, Listen, Settings,
     agent::STALL,
     backlog::Backlog,
     engine::{Aliases, Engine, Input, Output, Remember, Setup},
     managers::Managers,
     metrics::{self, Status},
-    passwords::Users,
+    passwords::PasswordFiles,
     store::{Calls, Registrations, instance_name},
     table::Followed,
 };
@@ -45,6 +45,7 @@ const ROUTE_KEY: &str = "proxy-route";
 #[non_exhaustive]
 pub struct Options {
     pub listen: Vec<SocketAddr>,
+    pub websocket: Option<SocketAddr>,
     pub advertise: Option<Target>,
     /// Asks for no passwords. Access control must be off.
     pub open: bool,
@@ -80,6 +81,8 @@ impl Server {
         };
         settings.access_control &= !options.no_access_control;
         settings.advertise = options.advertise.or(settings.advertise);
+        let websocket = options.websocket.map(|it| Listen(vec![it]));
+        settings.websocket = websocket.or(settings.websocket);
         if !options.listen.is_empty() {
             settings.listen.0 = options.listen;
         }
@@ -102,7 +105,7 @@ impl Server {
         if let (Some(home), Some(config)) = (home, &config) {
             setup.route_key = home.token(ROUTE_KEY)?.into_bytes();
             if !options.open {
-                setup.passwords = Some(Box::new(Followed::<Users>::open(home)?));
+                setup.passwords = Some(Box::new(PasswordFiles::open(home)?));
                 setup.aliases = Box::new(Followed::<Aliases>::open(home)?);
             }
             if settings.access_control {
@@ -339,16 +342,29 @@ fn network_options(settings: &Settings, home: &Path) -> Result<sip::Options, Err
     let mut options = sip::Options::new(settings.listen.0.clone());
     options.max_connections = settings.max_connections;
     options.ca_file = settings.ca_file.as_ref().map(|it| home.join(it));
+    options.keep_open = settings.keep_alive();
+    let mut add = |transport, listen: Option<Listen>| {
+        let addresses = listen.into_iter().flat_map(|it| it.0);
+        options.more.extend(addresses.map(|it| (transport, it)));
+    };
+    add(Transport::Ws, settings.websocket.clone());
     if let Some(tls) = settings.tls.clone() {
         let beside = |it: &SocketAddr| SocketAddr::new(it.ip(), Transport::Tls.default_port());
-        let listen = tls
-            .listen
-            .map_or_else(|| options.listen.iter().map(beside).collect(), |it| it.0);
+        let usual = || Listen(listen.iter().map(beside).collect());
+        add(Transport::Tls, Some(tls.listen.unwrap_or_else(usual)));
+        add(Transport::Wss, tls.websocket);
         let identity = Identity {
             certificate: tls.certificate,
             key: tls.key,
         };
-        options.tls = Some((listen, identity.load(home)?));
+        options.identity = Some(identity.load(home)?);
+    }
+    for (transport, address) in &options.more {
+        if transport.is_websocket() && matches!(address.port(), 5060 | 5061) {
+            return Err(Error::Setup(format!(
+                "websocket is {address}, and browsers refuse that port; choose another, such as 7443"
+            )));
+        }
     }
     Ok(options)
 }

@@ -24,6 +24,8 @@ pub struct Settings {
     pub listen: Listen,
     /// The host, and perhaps the port, that others reach us by.
     pub advertise: Option<Target>,
+    /// For SIP over WebSocket without TLS.
+    pub websocket: Option<Listen>,
     pub tls: Option<Tls>,
     /// Authorities to trust beside the system's, for TLS to other SIP servers.
     pub ca_file: Option<PathBuf>,
@@ -44,6 +46,8 @@ pub struct Settings {
     pub manager_wait_seconds: NonZeroU16,
     /// The gap between probes. A phone that misses three in a row is taken for dead.
     pub probe_seconds: NonZeroU16,
+    /// The gap between keep-alives on the flows of phones; 0 is none.
+    pub keep_alive_seconds: u16,
     pub max_connections: usize,
     pub max_transactions: usize,
     pub max_registrations: usize,
@@ -57,6 +61,8 @@ pub struct Settings {
 pub struct Tls {
     /// Without it, port 5061 of each address in the proxy's own `listen`.
     pub listen: Option<Listen>,
+    /// For SIP over WebSocket with TLS.
+    pub websocket: Option<Listen>,
     pub certificate: PathBuf,
     pub key: PathBuf,
 }
@@ -70,17 +76,20 @@ impl Default for Settings {
         Self {
             listen: Listen(vec![(Ipv4Addr::LOCALHOST, 5060).into()]),
             advertise: None,
+            websocket: None,
             tls: None,
             ca_file: None,
             managers: Vec::new(),
             access_control: true,
             routes: BTreeMap::new(),
             name_servers: Vec::new(),
-            // Many phones read only the first challenge, and know only MD5.
-            digest: vec![Algorithm::Md5, Algorithm::Sha256],
+            // Many phones know only MD5, and give up on a response that offers anything else too.
+            digest: vec![Algorithm::Md5],
             metrics: None,
             manager_wait_seconds: const { NonZeroU16::new(3).unwrap() },
             probe_seconds: const { NonZeroU16::new(15).unwrap() },
+            // Twice within the 30 s after which many NATs forget a flow, so one may be lost.
+            keep_alive_seconds: 12,
             max_connections: 10_000,
             max_transactions: 1_000_000,
             max_registrations: 1_000_000,
@@ -90,6 +99,12 @@ impl Default for Settings {
 }
 
 impl Settings {
+    pub(super) fn keep_alive(&self) -> Option<Duration> {
+        // Linux takes no longer gap for a connection.
+        let seconds = self.keep_alive_seconds.min(32_767);
+        (seconds > 0).then(|| Duration::from_secs(seconds.into()))
+    }
+
     pub(super) fn manager_wait(&self) -> Duration {
         Duration::from_secs(self.manager_wait_seconds.get().into())
     }

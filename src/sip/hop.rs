@@ -18,28 +18,41 @@ pub enum Transport {
     Udp,
     Tcp,
     Tls,
+    /// WebSocket (RFC 7118).
+    Ws,
+    /// WebSocket over TLS.
+    Wss,
 }
 
 impl Transport {
-    pub const ALL: [Self; 3] = [Self::Udp, Self::Tcp, Self::Tls];
+    /// Those by which a peer can be reached unasked. A WebSocket is always opened by the phone.
+    pub const DIALLED: [Self; 3] = [Self::Udp, Self::Tcp, Self::Tls];
 
     pub fn is_reliable(self) -> bool {
         self != Self::Udp
     }
 
-    pub fn default_port(self) -> u16 {
-        if self == Self::Tls { 5061 } else { 5060 }
+    pub fn is_secure(self) -> bool {
+        matches!(self, Self::Tls | Self::Wss)
     }
 
-    /// As a Via spells it. `Display` gives the lower case of a URI.
+    pub fn is_websocket(self) -> bool {
+        matches!(self, Self::Ws | Self::Wss)
+    }
+
+    pub fn default_port(self) -> u16 {
+        [5060, 5060, 5061, 80, 443][self as usize]
+    }
+
+    /// As a Via spells it. `Display` gives the lower case.
     pub fn via_name(self) -> &'static str {
-        ["UDP", "TCP", "TLS"][self as usize]
+        ["UDP", "TCP", "TLS", "WS", "WSS"][self as usize]
     }
 }
 
 impl fmt::Display for Transport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(["udp", "tcp", "tls"][*self as usize])
+        f.write_str(["udp", "tcp", "tls", "ws", "wss"][*self as usize])
     }
 }
 
@@ -50,6 +63,9 @@ pub struct Hop {
     pub address: SocketAddr,
     /// The name that a TLS server must prove. Without one it must prove its address.
     pub name: Option<Arc<str>>,
+    /// Which of our addresses the peer spoke to, where a socket listens on all of them. A NAT lets
+    /// in only what comes from there (RFC 3581 section 4).
+    pub local: Option<IpAddr>,
 }
 
 impl Hop {
@@ -58,6 +74,7 @@ impl Hop {
             transport,
             address,
             name: None,
+            local: None,
         }
     }
 
@@ -65,10 +82,23 @@ impl Hop {
     /// It is always the sender's own address, so a forged Via cannot aim answers at a stranger.
     pub fn for_response(&self, via: &Via<'_>) -> Self {
         let mut hop = self.clone();
-        if self.transport == Transport::Udp && !via.params.has("rport") {
+        // Behind a NAT the Via's port means nothing, also if the phone does not know to ask for rport.
+        let is_hidden =
+            |it| it != self.address.ip() && matches!(it, IpAddr::V4(v4) if v4.is_private());
+        if self.transport == Transport::Udp
+            && !via.params.has("rport")
+            && !host_ip(via.host).is_some_and(is_hidden)
+        {
             hop.address.set_port(via.port.unwrap_or(5060));
         }
         hop
+    }
+
+    /// Whether a request from here left its sender with another address or port than it came with.
+    pub(crate) fn is_translated(&self, via: &Via<'_>) -> bool {
+        let port = self.for_response(via).address.port();
+        host_ip(via.host) != Some(self.address.ip())
+            || (self.transport == Transport::Udp && port != via.port.unwrap_or(5060))
     }
 
     /// Whether the Via of a request from here must be told its true source.
@@ -130,10 +160,10 @@ pub struct Target {
 }
 
 impl Target {
-    /// `None` for a scheme or a transport that scaca does not speak.
+    /// `None` for a scheme or a transport that scaca cannot dial.
     pub fn of(uri: &Uri<'_>) -> Option<Self> {
         let named = |name: &str| {
-            Transport::ALL
+            Transport::DIALLED
                 .into_iter()
                 .find(|it| it.via_name().eq_ignore_ascii_case(name))
         };

@@ -1,8 +1,13 @@
 //! URIs in SIP messages (RFC 3261 section 19.1).
 
-use std::{fmt, net::IpAddr};
+use std::{collections::BTreeSet, fmt, net::IpAddr};
 
-use super::{Params, header::number};
+use percent_encoding::percent_decode_str;
+
+use super::{
+    Params,
+    header::{name_and_value, number},
+};
 use crate::model::Address;
 
 /// A URI of any scheme. Only `sip:` and `sips:` are taken apart: the others have an empty host.
@@ -85,9 +90,38 @@ impl<'a> Uri<'a> {
         known.then(|| self.text.parse().ok())?
     }
 
+    /// Whether two SIP URIs are equal by RFC 3261 section 19.1.4.
+    pub fn is_same(&self, other: &Self) -> bool {
+        let user = |it: &Self| it.user.map(|it| percent_decode_str(it).collect::<Vec<_>>());
+        let headers = |it: &Self| {
+            let all = it.headers.into_iter().flat_map(|it| it.split('&'));
+            all.map(unescaped_lower_case).collect::<BTreeSet<_>>()
+        };
+        self.scheme.eq_ignore_ascii_case(other.scheme)
+            && user(self) == user(other)
+            && (self.host.eq_ignore_ascii_case(other.host)
+                || self.ip().is_some_and(|it| Some(it) == other.ip()))
+            && self.port == other.port
+            && self.params_agree_with(other)
+            && other.params_agree_with(self)
+            && headers(self) == headers(other)
+    }
+
     /// The form that may stand in a request line.
     pub fn without_headers(&self) -> &'a str {
         &self.text[..self.text.len() - self.headers.map_or(0, |it| it.len() + 1)]
+    }
+
+    /// A parameter that only one URI has makes no difference, unless it bears on routing.
+    fn params_agree_with(&self, other: &Self) -> bool {
+        const ROUTING: [&str; 5] = ["transport", "user", "ttl", "method", "maddr"];
+        self.params.iter().all(|(name, written)| {
+            let ours = || unescaped_lower_case(name_and_value(written).1);
+            match other.params.get(name) {
+                Some(theirs) => unescaped_lower_case(theirs) == ours(),
+                None => !ROUTING.iter().any(|it| it.eq_ignore_ascii_case(name)),
+            }
+        })
     }
 }
 
@@ -95,6 +129,11 @@ impl fmt::Display for Uri<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.text)
     }
+}
+
+fn unescaped_lower_case(text: &str) -> Vec<u8> {
+    let bytes = percent_decode_str(text);
+    bytes.map(|it| it.to_ascii_lowercase()).collect()
 }
 
 pub(super) fn host_ip(host: &str) -> Option<IpAddr> {

@@ -237,13 +237,15 @@ fn a_call_to_another_domain_just_after_a_redirect_is_not_taken_as_dialled() {
 }
 
 #[test]
-fn a_user_whose_contact_leads_back_to_a_colleague_is_never_the_answerer() {
+fn a_user_whose_path_leads_back_to_a_colleague_is_never_the_answerer() {
     let mut world = World::perfect();
     let (carol, mallory) = (
         world.add_phone("carol@b.example"),
         world.add_visitor("mallory@b.example", B),
     );
     let contact = format!("<sip:carol@{}>", world.domains[B].address);
+    let path = format!("<sip:{};lr>", world.domains[B].address);
+    world.phones[mallory].headers.push(("Path", path));
     assert_eq!(
         world.request(mallory, "REGISTER", |it| it.register_as(&contact, 60)),
         200

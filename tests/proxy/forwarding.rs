@@ -49,7 +49,7 @@ fn a_request_that_cannot_be_forwarded_is_told_why() {
             "Max-Forwards: 70",
             "Proxy-Require: magic",
             420,
-            "no extension",
+            "extension is not supported",
         ),
         (
             "Max-Forwards: 70",
@@ -241,6 +241,8 @@ fn a_loop_is_detected() {
         world.request(BOB, "REGISTER", |it| it.register_as("*", 0)),
         200
     );
+    let path = ("Path", "<sip:127.0.0.2:5060;lr>".to_owned());
+    world.phones[BOB].headers.push(path);
     assert_eq!(
         world.request(BOB, "REGISTER", |it| it
             .register_as("<sip:bob@127.0.0.2:5060>", 60)),

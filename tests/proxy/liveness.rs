@@ -144,7 +144,7 @@ fn a_silent_party_without_scaca_ends_the_session_and_not_the_call() {
     let stranger = world.add_visitor("eve@c.example", B);
     let dialog = world.connect(stranger, BOB);
     let socket = world.phones[stranger].socket;
-    world.lose = Box::new(move |to, it| to == socket && it.method() == Some(Method::Info));
+    world.lose = Box::new(move |to, it| to == socket && it.cseq().unwrap().number == 0);
     assert!(world.gives(&dialog)[B]);
     world.run(120);
     assert!(!world.gives(&dialog)[B] && world.phones[BOB].is_in_call());

@@ -1,14 +1,20 @@
 //! Registrations, and the digest that guards them.
 
-use scaca::sip::{
-    Message, NameAddr,
-    digest::{Algorithm, Challenge, Credentials},
-    new_branch,
+use scaca::{
+    home::Home,
+    proxy::{remove_user, set_password},
+    sip::{
+        Message, NameAddr, Transport,
+        digest::{Algorithm, Challenge, Credentials},
+        new_branch,
+    },
 };
 
 use crate::{
     phone::{PASSWORD, Phone},
+    rig::{Proxy, Rig},
     sim::{A, ALICE, B, BOB, World},
+    transports::PLAIN,
 };
 
 /// Has Bob register, and gives the contacts that the registrar then lists, with their lives.
@@ -85,7 +91,7 @@ fn registrations_are_limited_for_each_user_and_in_all() {
 
 #[test]
 fn a_nonce_is_good_once_for_each_count_from_one_source_for_five_minutes() {
-    let mut world = World::perfect();
+    let mut world = World::new(0, |it| it.digest.push(Algorithm::Sha256));
     world.phones[ALICE].login = None;
     assert_eq!(world.dial(ALICE, "bob@b.example"), 407);
     let offered = world.phones[ALICE].responses("INVITE")[0].headers("Proxy-Authenticate");
@@ -122,23 +128,80 @@ fn a_nonce_is_good_once_for_each_count_from_one_source_for_five_minutes() {
 }
 
 #[test]
-fn only_the_configured_algorithms_are_offered_and_baresip_gets_md5_alone() {
-    let offered = |digest: &[Algorithm], agent: &str| {
-        let mut world = World::new(0, |it| it.digest = digest.to_vec());
+fn md5_alone_is_offered_by_default_and_no_weaker_answer_is_taken_than_was_asked_for() {
+    use Algorithm::{Md5, Sha256};
+    for (configured, offered, takes_md5) in [
+        (None, vec![Md5], true),
+        (Some(vec![Sha256, Md5]), vec![Sha256, Md5], true),
+        (Some(vec![Sha256]), vec![Sha256], false),
+    ] {
+        let mut world = World::new(0, |it| {
+            it.digest = configured.clone().unwrap_or(it.digest.clone())
+        });
         world.phones[ALICE].login = None;
-        world.phones[ALICE]
-            .headers
-            .push(("User-Agent", agent.to_owned()));
+        let agent = ("User-Agent", "baresip v1.0.0".to_owned());
+        world.phones[ALICE].headers.push(agent);
         world.dial(ALICE, "bob@b.example");
         let challenges = world.phones[ALICE].responses("INVITE")[0].headers("Proxy-Authenticate");
-        challenges
-            .map(|it| Challenge::parse(it).unwrap().algorithm)
-            .collect::<Vec<_>>()
+        let mut challenges: Vec<_> = challenges.filter_map(Challenge::parse).collect();
+        assert!(challenges.iter().map(|it| it.algorithm).eq(offered));
+        for (count, algorithm, taken) in [(1, Md5, takes_md5), (2, Sha256, true)] {
+            challenges[0].algorithm = algorithm;
+            let invite = Message::parse(world.phones[ALICE].invite("bob@b.example")).unwrap();
+            let answer = challenges[0].answer("alice", PASSWORD, "INVITE", "sip:b.example", count);
+            let invite = invite.edit().append("Proxy-Authorization", answer).finish();
+            let status = world.request(ALICE, "INVITE", |it| it.send(invite));
+            assert_eq!(status, if taken { 200 } else { 407 });
+        }
+    }
+}
+
+#[test]
+fn a_phone_that_writes_the_proxys_address_for_the_domain_is_still_its_user() {
+    let mut world = World::perfect();
+    let [phone, stranger] = [(); 2].map(|()| world.add_visitor("carol@127.0.0.1", A));
+    assert_eq!(world.request(phone, "REGISTER", Phone::register), 200);
+    world.connect(phone, BOB);
+    assert_eq!(world.dial(BOB, "carol@a.example"), 200);
+    assert_eq!(world.dial(ALICE, "carol@127.0.0.1:5060"), 200);
+    assert_eq!(world.dial(stranger, "bob@b.example"), 403);
+    assert_eq!(world.dial(stranger, "alice@a.example"), 200);
+    let carol = "carol@a.example".parse().unwrap();
+    let calls = world.domains[A].answers();
+    let hers = calls.iter().map(|it| {
+        let parties = [&it.caller, &it.callee];
+        parties.iter().any(|it| it.user() == Some(&carol))
+    });
+    assert!(hers.eq([true, true, true, false]));
+}
+
+#[test]
+fn the_digest_user_name_may_be_the_whole_address() {
+    let (mut rig, proxy) = (Rig::new(), Proxy::start("a.example", PLAIN));
+    let home = Home::open(proxy.home.path()).unwrap();
+    let phone = rig.add_visitor("alice@a.example", proxy.hop(Transport::Udp));
+    let mut status = |name: &str, password: &str| {
+        rig.phones[phone].login = Some((name.to_owned(), password.to_owned()));
+        rig.request(phone, "REGISTER", Phone::register)
     };
-    let both = [Algorithm::Sha256, Algorithm::Md5];
-    assert_eq!(offered(&both, "Linphonec/5.1"), both);
-    assert_eq!(offered(&both, "baresip v1.0.0"), [Algorithm::Md5]);
-    assert_eq!(offered(&both[..1], "baresip v1.0.0"), [Algorithm::Sha256]);
+    assert_eq!(status("alice@a.example", PASSWORD), 200);
+    assert_eq!(status("alice@a.example", "guess"), 401);
+    assert_eq!(status("alice@b.example", PASSWORD), 403);
+    assert_eq!(status("bob@a.example", PASSWORD), 403);
+
+    // The first release changes only `passwords`, and that must end the old one under both names.
+    let path = proxy.home.path().join("address-passwords");
+    let before = std::fs::read(&path).unwrap();
+    set_password(&home, "alice", "another").unwrap();
+    assert_eq!(status("alice@a.example", "another"), 200);
+    std::fs::write(&path, before).unwrap();
+    assert_eq!(status("alice@a.example", PASSWORD), 403);
+    assert_eq!(status("alice", "another"), 200);
+
+    set_password(&home, "alice", PASSWORD).unwrap();
+    remove_user(&home, "alice").unwrap();
+    assert_eq!(status("alice@a.example", PASSWORD), 401);
+    assert!(!std::fs::read_to_string(&path).unwrap().contains("alice"));
 }
 
 #[test]

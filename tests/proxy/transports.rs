@@ -19,7 +19,7 @@ use crate::{
     support::{PATIENCE, eventually},
 };
 
-const PLAIN: &str = "access_control = false";
+pub const PLAIN: &str = "access_control = false";
 
 fn only_by(rig: &Rig, phone: usize, transport: Transport) -> bool {
     rig.arrivals
@@ -120,7 +120,7 @@ fn connections_past_the_limit_are_closed_until_one_is_free() {
 }
 
 /// A certificate for this name and for 127.0.0.1, which is its own authority.
-fn certify(dir: &Path, name: &str) -> String {
+pub fn certify(dir: &Path, name: &str) -> String {
     let args = format!(
         "req -x509 -newkey ed25519 -nodes -subj /CN={name} -keyout {name}.key -out {name}.pem \
          -addext subjectAltName=DNS:{name},IP:127.0.0.1 -addext basicConstraints=CA:FALSE"

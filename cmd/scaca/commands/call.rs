@@ -174,7 +174,7 @@ impl Account {
             }
         };
         let named = |name: String| {
-            Transport::ALL
+            Transport::DIALLED
                 .into_iter()
                 .find(|it| it.via_name().eq_ignore_ascii_case(&name))
         };

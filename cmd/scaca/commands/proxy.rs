@@ -38,6 +38,9 @@ pub struct Args {
     /// [default: 127.0.0.1:5060]
     #[arg(long, value_name = "IP:PORT")]
     listen: Vec<SocketAddr>,
+    /// Also serve browser phones here, by WebSocket without TLS
+    #[arg(long, value_name = "IP:PORT")]
+    websocket: Option<SocketAddr>,
     /// The name or address by which others reach this proxy
     #[arg(long, value_name = "HOST[:PORT]")]
     advertise: Option<Target>,
@@ -48,7 +51,7 @@ pub struct Args {
     #[arg(long)]
     no_access_control: bool,
     /// Set a user's SIP password to the first line of standard input, and exit
-    #[arg(long, value_name = "USER", conflicts_with_all = ["listen", "advertise", "open", "no_access_control"])]
+    #[arg(long, value_name = "USER", conflicts_with_all = ["listen", "websocket", "advertise", "open", "no_access_control"])]
     set_password: Option<String>,
 }
 
@@ -71,6 +74,7 @@ impl Args {
         };
         let mut options = Options::default();
         (options.listen, options.advertise) = (self.listen, self.advertise);
+        options.websocket = self.websocket;
         (options.open, options.no_access_control) = (self.open, self.no_access_control);
         block_on(async {
             let stop = stop_on_signal()?;

@@ -4,10 +4,11 @@ use std::{borrow::Cow, time::Instant};
 
 use bytes::Bytes;
 
+use super::probe::Watch;
 use crate::{
     api::events::Party,
     model::{Announcement, CallId},
-    proxy::engine::Way,
+    proxy::engine::{ROUTE_PARAM, Way},
     sdp::{self, Style},
     sip::{Builder, Message, Method, NameAddr},
 };
@@ -37,6 +38,7 @@ pub(super) struct End {
     stored_cseq: u32,
     /// When it last answered a probe.
     pub heard: Instant,
+    pub watch: Watch,
 }
 
 /// The remote target and the route set that lead from us to an end.
@@ -72,6 +74,12 @@ impl Path {
         }
     }
 
+    /// Whether every proxy on the way, if there is one, marks the responses that it makes itself.
+    pub(super) fn has_only_scaca(&self) -> bool {
+        let is_scaca = |it: NameAddr<'_>| it.uri.params.has(ROUTE_PARAM);
+        (self.routes.iter()).all(|it| NameAddr::parse(it).is_some_and(is_scaca))
+    }
+
     /// Says whether anything has changed.
     pub(super) fn refresh(&mut self, contact: &str, way: Way) -> bool {
         let direct = self.routes.is_empty();
@@ -97,6 +105,7 @@ impl End {
             cseq,
             stored_cseq: cseq,
             heard: now,
+            watch: Watch::default(),
         }
     }
 

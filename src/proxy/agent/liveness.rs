@@ -1,41 +1,56 @@
 //! A session's timers: the ACK, the probes, RFC 4028's interval, and the wait for the manager.
-//!
-//! A probe is an empty INFO with CSeq 0. Phones answer OPTIONS with 200 after a call has ended, but
-//! INFO with 481. No request has a lower number, so a phone may refuse the probe as out of order,
-//! which shows that it knows the dialog, and will never refuse a real request because of it.
 
 use std::time::{Duration, Instant};
 
 use super::{
-    Action, Agent, OwnRequest, Probe, Timer,
+    Action, Agent, OwnRequest, Probe, Responder, Timer,
+    probe::{CONTROL_MARK, Finding, Question, Reply},
     session::{Session, State},
 };
 use crate::{
     model::{Dialog, Side},
-    sip::Method,
+    sip::{Message, Method},
 };
 
 const BOTH: [Side; 2] = [Side::Caller, Side::Callee];
 
 impl Agent {
-    pub fn on_probed(&mut self, probe: &Probe, status: u16, now: Instant) {
-        let (dialog, side) = (&probe.dialog, probe.side);
+    /// `response` is `None` if none came.
+    pub fn on_probed(&mut self, probe: &Probe, response: Option<(u16, Responder)>, now: Instant) {
+        let (dialog, side, question) = (&probe.dialog, probe.side, probe.question);
         let Some(session) = self.sessions.get_mut(dialog).filter(|it| it.is_live()) else {
             return;
         };
-        match status {
-            481 => {
+        let end = session.end_mut(side);
+        let reply = response.map(|(status, responder)| match responder {
+            Responder::Scaca => Reply::Proxy(status),
+            Responder::Other if end.path.has_only_scaca() => Reply::Phone(status),
+            Responder::Other => Reply::relayed(status),
+        });
+        let (method, control) = (question.method(), question.is_control());
+        tracing::debug!(call_id = %dialog.call_id, ?side, %method, control, ?reply, "probed a phone");
+        if matches!(reply, Some(Reply::Phone(_))) && !control {
+            end.heard = now;
+        }
+        match reply.map_or(Finding::Nothing, |it| end.watch.hear(question, it)) {
+            Finding::Denied => {
                 session.hang_up = vec![side.other()];
                 self.end(dialog, "a phone no longer knows the call", now);
             }
-            // These come from a proxy on the way, and say nothing of the phone.
-            401 | 403 | 404 | 407 | 408 | 410 | 477..=480 | 482 | 483 | 502..=504 | 604 => {
-                self.weigh(probe, false, now)
-            }
-            _ => {
-                session.end_mut(side).heard = now;
+            Finding::Forgotten => self.end(dialog, "a phone answers as it does for no call", now),
+            Finding::Up => {
+                let inconclusive = end.watch.is_inconclusive();
+                if let Some(room) = &session.room {
+                    self.source.note_inconclusive(room, side, inconclusive);
+                }
                 self.weigh(probe, true, now);
             }
+            Finding::Ask(question) => {
+                let next = session.probe(dialog, side, question, probe.sent);
+                self.actions.push_back(next);
+                self.weigh(probe, false, now);
+            }
+            Finding::Nothing => self.weigh(probe, false, now),
         }
     }
 
@@ -68,20 +83,17 @@ impl Agent {
                 } else if due(session.expires) {
                     return self.end(dialog, "the session timer ran out", now);
                 } else if due(session.silent_at(silence)) {
-                    // A call with someone who has no scaca is not ours to hang up, and nor is one
-                    // whose silence may come of a connection that our own restart closed.
-                    if session.doubt.is_none()
-                        && BOTH
-                            .iter()
-                            .all(|it| session.end(*it).party.announcement.is_some())
-                    {
+                    if session.is_surely_dead(silence, now) {
                         session.hang_up = BOTH.to_vec();
                     }
                     return self.end(dialog, "a phone has fallen silent", now);
                 } else if due(session.next_probe) {
                     session.next_probe = Some(now + self.probe_gap);
-                    self.actions
-                        .extend(BOTH.map(|it| session.probe(dialog, it, now)));
+                    for side in BOTH {
+                        let question = session.end_mut(side).watch.next_round();
+                        self.actions
+                            .push_back(session.probe(dialog, side, question, now));
+                    }
                 }
             }
         }
@@ -137,13 +149,23 @@ impl Session {
         }
     }
 
-    fn probe(&self, dialog: &Dialog, side: Side, sent: Instant) -> Action {
+    /// A call with someone who has no scaca is not ours to hang up. Nor is one whose silence may
+    /// come of a connection that our own restart closed, or of a phone that ignores probes.
+    fn is_surely_dead(&self, silence: Duration, now: Instant) -> bool {
+        let ends = BOTH.map(|it| self.end(it));
+        self.doubt.is_none()
+            && ends.iter().all(|it| it.party.announcement.is_some())
+            && (ends.iter()).any(|it| it.heard + silence <= now && it.watch.was_responsive())
+    }
+
+    fn probe(&self, dialog: &Dialog, side: Side, question: Question, sent: Instant) -> Action {
         let probe = Probe {
             dialog: dialog.clone(),
             side,
+            question,
             sent,
         };
-        self.request(dialog, side, (Method::Info, 0), Some(probe))
+        self.request(dialog, side, (question.method(), 0), Some(probe))
     }
 
     fn bye(&self, dialog: &Dialog, to: Side) -> Action {
@@ -159,9 +181,16 @@ impl Session {
         probe: Option<Probe>,
     ) -> Action {
         let (end, other) = (self.end(to), self.end(to.other()));
+        let mut bytes = end.request(other, &dialog.call_id, method, cseq);
+        if probe.as_ref().is_some_and(|it| it.question.is_control()) {
+            let (request, _) = Message::salvage(bytes);
+            let tag = request.to_tag().unwrap_or_default();
+            bytes = request.edit().insert_after(tag, CONTROL_MARK).finish();
+        }
         Action::Send(Box::new(OwnRequest {
-            bytes: end.request(other, &dialog.call_id, method, cseq),
+            bytes,
             way: end.path.way.clone(),
+            user: end.party.user().cloned(),
             probe,
         }))
     }

@@ -1,6 +1,11 @@
 //! What the agent keeps across a restart. [`SavedCall`] is a stored format.
 
-use std::{collections::BTreeMap, net::SocketAddr, sync::Arc, time::Instant};
+use std::{
+    collections::BTreeMap,
+    net::{IpAddr, SocketAddr},
+    sync::Arc,
+    time::Instant,
+};
 
 use serde::{Deserialize, Serialize};
 
@@ -61,6 +66,8 @@ struct SavedEnd {
     transport: Transport,
     address: SocketAddr,
     tls_name: Option<Arc<str>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    local: Option<IpAddr>,
     pinned: bool,
     adjacent: bool,
 }
@@ -151,6 +158,7 @@ impl SavedEnd {
             transport: way.flow.transport,
             address: way.flow.address,
             tls_name: way.flow.name,
+            local: way.flow.local,
             pinned: way.pinned,
             adjacent: way.adjacent,
         }
@@ -161,6 +169,7 @@ impl SavedEnd {
             transport: self.transport,
             address: self.address,
             name: self.tls_name,
+            local: self.local,
         };
         let path = Path {
             contact: self.contact,

@@ -5,6 +5,7 @@ mod call;
 mod end;
 mod liveness;
 mod memory;
+mod probe;
 mod recovery;
 mod redirects;
 mod reports;
@@ -20,6 +21,7 @@ use bytes::Bytes;
 pub(super) use end::{Path, rewritten_body};
 use foldhash::HashMap;
 pub use memory::{Memory, Remember, SavedCall};
+pub(super) use probe::routing_ids;
 pub(super) use recovery::STALL;
 pub(super) use session::is_conference_notify;
 
@@ -29,7 +31,7 @@ use super::{
     source::{ExchangeId, Source},
 };
 use crate::{
-    model::{Announcement, Dialog, Side},
+    model::{Address, Announcement, Dialog, Side},
     session::Instance,
     sip::transaction::ServerId,
 };
@@ -60,13 +62,23 @@ pub(super) enum Action {
 pub(super) struct OwnRequest {
     pub bytes: Bytes,
     pub way: Way,
+    /// The local user whose phone it is for.
+    pub user: Option<Address>,
     pub probe: Option<Probe>,
 }
 
 pub(super) struct Probe {
     dialog: Dialog,
     side: Side,
+    question: probe::Question,
+    /// When the probe that began this round of questions was sent.
     sent: Instant,
+}
+
+/// Who made the response to a probe, as far as the response itself shows.
+pub(super) enum Responder {
+    Scaca,
+    Other,
 }
 
 pub(super) struct Agent {

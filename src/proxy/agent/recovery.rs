@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::{Agent, Probe, session::State};
 use crate::{
-    model::Dialog,
+    model::{Dialog, Side},
     sip::transaction::{T1, T2, TIMEOUT},
 };
 
@@ -121,6 +121,9 @@ impl Agent {
             && let (State::Reported, Some(room)) = (session.state, &session.room)
         {
             self.source.doubt(room);
+            for side in [Side::Caller, Side::Callee] {
+                session.end_mut(side).watch.forget_answers();
+            }
             session.doubt = Some(Doubt {
                 probe_from,
                 answered: [false; 2],

@@ -25,6 +25,11 @@ const MAX_NONCES: usize = 500_000;
 /// Where the engine finds its users. It asks each time, so a change holds at once.
 pub trait Passwords: Send {
     fn secrets(&mut self, user: &Address) -> Option<&Secrets>;
+
+    /// The digests for a phone that gives her whole address as its user name.
+    fn address_secrets(&mut self, _user: &Address) -> Option<&Secrets> {
+        None
+    }
 }
 
 impl Passwords for BTreeMap<Address, Secrets> {
@@ -42,10 +47,16 @@ pub struct Secrets {
 
 impl Secrets {
     pub fn new(user: &Address, password: &str) -> Self {
-        let (name, realm) = (
-            user.user().unwrap_or_default(),
-            user.domain().unwrap_or_default(),
-        );
+        Self::named(user.user().unwrap_or_default(), user, password)
+    }
+
+    /// For [`Passwords::address_secrets`].
+    pub fn of_address(user: &Address, password: &str) -> Self {
+        Self::named(user.as_str(), user, password)
+    }
+
+    fn named(name: &str, user: &Address, password: &str) -> Self {
+        let realm = user.domain().unwrap_or_default();
         Self {
             md5: Algorithm::Md5.secret(name, realm, password),
             sha256: Algorithm::Sha256.secret(name, realm, password),
@@ -67,6 +78,8 @@ pub(super) enum Denial {
     OtherUser,
     /// They bear an alias as the name, and a user's digests hold only for her own.
     Alias,
+    /// They bear her whole address, and her password was stored without the digests for that.
+    OldPassword,
 }
 
 pub(super) struct Guard {
@@ -140,7 +153,9 @@ impl Guard {
         let mut denial = Denial::Challenge { stale: false };
         // A phone may answer each challenge, and may keep an old answer beside a new one.
         for credentials in ours.take(4).collect::<Vec<_>>() {
-            let is_named = |it: &Address| it.user() == Some(&credentials.user);
+            let is_named = |it: &Address| {
+                it.user() == Some(&credentials.user) || it.as_str() == credentials.user
+            };
             let Some(user) = users.iter().find(|it| is_named(it)) else {
                 denial = match is_named(written) {
                     true => Denial::Alias,
@@ -153,6 +168,11 @@ impl Guard {
                     return Ok(user.clone());
                 }
                 denial = Denial::Challenge { stale: true };
+            } else if user.as_str() == credentials.user
+                && self.passwords.secrets(user).is_some()
+                && self.passwords.address_secrets(user).is_none()
+            {
+                denial = Denial::OldPassword;
             } else {
                 tracing::info!(%user, %source, "refused a wrong password");
             }
@@ -166,7 +186,6 @@ impl Guard {
         response: Builder,
         status: u16,
         stale: bool,
-        request: &Message,
         source: IpAddr,
         now: Instant,
     ) -> Builder {
@@ -178,22 +197,19 @@ impl Guard {
             stamp.1,
             hex::encode(&seal[..12])
         );
-        let md5_only = self.algorithms.contains(&Algorithm::Md5) && fails_on_sha256(request);
-        let offered = self
-            .algorithms
+        self.algorithms
             .iter()
-            .filter(|it| !md5_only || **it == Algorithm::Md5);
-        offered.fold(response, |response, &algorithm| {
-            let challenge = Challenge {
-                realm: self.realm.clone(),
-                nonce: nonce.clone(),
-                opaque: None,
-                algorithm,
-                qop: true,
-                stale,
-            };
-            response.header(header_names(status).0, challenge)
-        })
+            .fold(response, |response, &algorithm| {
+                let challenge = Challenge {
+                    realm: self.realm.clone(),
+                    nonce: nonce.clone(),
+                    opaque: None,
+                    algorithm,
+                    qop: true,
+                    stale,
+                };
+                response.header(header_names(status).0, challenge)
+            })
     }
 
     fn is_right(&mut self, credentials: &Credentials, request: &Message, user: &Address) -> bool {
@@ -204,9 +220,14 @@ impl Guard {
             };
             credentials.prove(secret, request.method_name())
         };
-        self.algorithms.contains(&credentials.algorithm)
+        let secrets = match user.as_str() == credentials.user {
+            true => self.passwords.address_secrets(user),
+            false => self.passwords.secrets(user),
+        };
+        // A stronger answer than was asked for does no harm.
+        (self.algorithms.iter()).any(|it| *it <= credentials.algorithm)
             && is_for(&credentials.uri, request)
-            && self.passwords.secrets(user).is_some_and(proves)
+            && secrets.is_some_and(proves)
     }
 
     /// Takes one use of a nonce that we gave this source lately.
@@ -252,11 +273,4 @@ fn is_for(digested: &str, request: &Message) -> bool {
         .and_then(Uri::parse)
         .and_then(|it| it.address());
     Uri::parse(digested).is_some_and(|it| it.address().is_none_or(|it| Some(it) == asked))
-}
-
-/// baresip gives up on a response that holds any challenge but MD5.
-fn fails_on_sha256(request: &Message) -> bool {
-    request
-        .header("User-Agent")
-        .is_some_and(|it| it.starts_with("baresip"))
 }

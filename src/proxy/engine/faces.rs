@@ -38,7 +38,7 @@ impl Faces {
             let advertise = advertise.as_ref();
             let port = advertise
                 .and_then(|it| it.port)
-                .filter(|_| transport != Transport::Tls);
+                .filter(|_| matches!(transport, Transport::Udp | Transport::Tcp));
             let face = Face {
                 transport,
                 host: advertise.map_or_else(|| host(address.ip()), |it| it.host.clone()),
@@ -59,26 +59,31 @@ impl Faces {
         let (address, face) = self.sockets.iter().min_by_key(|(address, face)| {
             (
                 face.transport != peer.transport,
+                face.transport.is_websocket(),
                 address.is_ipv4() != peer.address.is_ipv4(),
             )
         })?;
         let mut face = face.clone();
         if address.ip().is_unspecified() && !self.advertised {
-            face.host = host(self.source(peer.address.ip())?);
+            face.host = host(peer.local.or_else(|| self.source(peer.address.ip()))?);
         }
         Some(face)
     }
 
     /// Whether a URI that `peer` sent names one of our sockets.
     pub fn is_named(&mut self, uri: &Uri<'_>, peer: &Hop) -> bool {
+        self.has_port(uri) && self.has_host(uri, peer)
+    }
+
+    pub fn has_host(&mut self, uri: &Uri<'_>, peer: &Hop) -> bool {
         let ip = uri.ip();
+        let is_written = |(address, face): &(SocketAddr, Face)| {
+            face.host.eq_ignore_ascii_case(uri.host) || ip == Some(address.ip())
+        };
         let wildcard = self.sockets.iter().any(|it| it.0.ip().is_unspecified());
-        let seen = wildcard.then(|| self.source(peer.address.ip())).flatten();
-        self.has_port(uri)
-            && self.sockets.iter().any(|(address, face)| {
-                face.host.eq_ignore_ascii_case(uri.host)
-                    || ip.is_some_and(|it| it == address.ip() || Some(it) == seen)
-            })
+        // The system reaches each of its own addresses from that very address.
+        self.sockets.iter().any(is_written)
+            || (wildcard && ip.is_some_and(|it| peer.local == ip || self.source(it) == ip))
     }
 
     pub fn has_port(&self, uri: &Uri<'_>) -> bool {

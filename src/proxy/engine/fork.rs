@@ -12,16 +12,17 @@ use super::{
     Engine, Output, Ticket,
     load::Share,
     response::Outcome,
-    routing::{Destination, Kind, Phone, Verdict},
-    token::{Scope, Stock, Token, may_point},
+    routing::{Kind, Phone, Verdict, return_route},
+    token::{Scope, Stock, Token, tags},
+    way::{Destination, Reach},
 };
 use crate::{
     model::{Announcement, Side},
     proxy::agent::{Probe, rewritten_body},
     sip::{
-        Edit, Essentials, Hop, Message, NameAddr,
+        Edit, Essentials, Hop, Message, NameAddr, Packet, Uri,
         digest::{header_names, names_realm},
-        transaction::{ClientId, ServerId},
+        transaction::{ClientId, ServerId, T1, by_size},
     },
 };
 
@@ -30,6 +31,8 @@ pub(super) const RING: Duration = Duration::from_secs(185);
 /// How often one request may pass through us, which bounds the fan-out of forks (RFC 5393).
 const MAX_SPIRALS: usize = 4;
 const MAX_LOOKUPS: usize = 4096;
+/// How long a flow that may be only a tool's has to answer: a request and its first copy.
+const UNPROVEN: Duration = T1.saturating_mul(3);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum JobId {
@@ -89,6 +92,7 @@ pub(super) enum Role {
     Opening {
         from: Hop,
         below: usize,
+        secure: bool,
     },
     InDialog {
         pinned: bool,
@@ -136,8 +140,14 @@ impl Engine {
         if let Some(mut job) = self.jobs.remove(&id) {
             // It has an outcome if it was cancelled meanwhile.
             if job.forks[fork].outcome.is_none() {
-                let failure = if hops.is_empty() { 404 } else { 480 };
-                job.forks[fork].destination.offer(hops);
+                let destination = &mut job.forks[fork].destination;
+                let was_dialled = matches!(destination.reach, Reach::Anywhere);
+                let failure = if hops.is_empty() && was_dialled {
+                    404
+                } else {
+                    480
+                };
+                destination.offer(hops);
                 self.advance(id, &mut job, fork, failure, now);
             }
             self.settle(id, job, now);
@@ -241,17 +251,23 @@ impl Engine {
         let branch = self.marks.branch(job.loop_mark);
         let destination = &job.forks[fork].destination;
         let bytes = self.copy_for(id, job, &ids, destination, &to, &branch)?;
+        let packet = match destination.only_by.as_ref() == Some(&to) {
+            true => Packet::new(to.clone(), bytes),
+            false => by_size(bytes, to.clone()),
+        };
         if ids.cseq.method == "ACK" {
-            self.transactions.send_ack(bytes, to);
+            self.transactions.send_packet(packet);
             return None;
         }
-        let client = self
-            .transactions
-            .request_as(&ids, Some(&branch), bytes, to.clone(), now);
+        let client = (self.transactions).request_as(&ids, Some(&branch), packet, now);
+        if destination.unproven.as_ref().is_some_and(|it| it.1 == to) {
+            self.transactions.give_up_at(client, now + UNPROVEN);
+        }
         let role = match (&job.kind, &job.origin) {
             (Kind::Opening { .. }, Origin::Peer(from)) => Role::Opening {
                 from: from.clone(),
                 below: job.request.values("Record-Route").count(),
+                secure: is_secure(&job.request),
             },
             (Kind::InDialog(token), _) => Role::InDialog {
                 pinned: token.way.pinned,
@@ -303,24 +319,9 @@ impl Engine {
             Origin::Own { .. } => request.edit().replace(ids.via.text, via),
         };
         edit = retarget(edit, job, destination).set("Max-Forwards", job.max_forwards);
-        if let (Kind::Opening { back, next, .. }, JobId::Server(server)) = (&job.kind, id) {
-            let token = Token {
-                toward: Side::Caller,
-                way: back.clone(),
-                next: *next,
-                opener: server.mark(),
-                stock,
-            };
-            let scope = Scope {
-                call_id: ids.call_id,
-                caller_tag: ids.from_tag,
-                callee_tag: None,
-                local_name: self.local_name(&ids.to),
-            };
-            edit = edit.prepend(
-                "Record-Route",
-                self.signer.record_route(&face, &token, &scope),
-            );
+        if let Some((token, scope)) = self.token_to_record(id, job, ids, stock) {
+            let entry = (self.signer).record_route(&face, is_secure(request), &token, &scope);
+            edit = edit.prepend("Record-Route", entry);
         }
         if let Some(guard) = &self.guard {
             // Whoever sees an answer to our challenge can try passwords against it.
@@ -333,14 +334,49 @@ impl Engine {
         }
         Some(edit.framed(body.as_deref()).finish())
     }
+
+    /// What the receiver of a request that may begin a dialog needs to answer in it. A NOTIFY can
+    /// overtake the answer to its SUBSCRIBE, or come from another fork (RFC 6665 section 4.3).
+    fn token_to_record<'a>(
+        &self,
+        id: JobId,
+        job: &Job,
+        ids: &Essentials<'a>,
+        stock: Stock,
+    ) -> Option<(Token, Scope<'a>)> {
+        let (toward, (way, next), opener) = match (&job.kind, id, &job.origin) {
+            (Kind::Opening { back, next, .. }, JobId::Server(server), _) => {
+                (Side::Caller, (back.clone(), *next), server.mark())
+            }
+            (Kind::InDialog(token), _, Origin::Peer(from))
+                if token.subscriber && ids.cseq.method == "NOTIFY" =>
+            {
+                let back = return_route((&job.request, *ids, from), self.sender(ids));
+                (Side::Callee, back, token.opener)
+            }
+            _ => return None,
+        };
+        let (caller_tag, callee_tag) = tags(ids, toward);
+        let token = Token {
+            toward,
+            way,
+            next,
+            opener,
+            stock,
+            subscriber: toward == Side::Caller && ids.cseq.method != "INVITE",
+        };
+        let scope = Scope {
+            call_id: ids.call_id,
+            caller_tag,
+            callee_tag,
+            local_name: self.local_name(&ids.to),
+        };
+        Some((token, scope))
+    }
 }
 
-impl Destination {
-    fn offer(&mut self, hops: impl IntoIterator<Item = Hop>) {
-        let peer = self.given_by;
-        let allowed = |hop: &Hop| peer.is_none_or(|it| may_point(it, hop.address.ip()));
-        self.hops.extend(hops.into_iter().filter(allowed));
-    }
+fn is_secure(request: &Message) -> bool {
+    (request.uri().and_then(Uri::parse)).is_some_and(|it| it.is_secure())
 }
 
 /// Sets the Request-URI and Route. A strict router wants itself in the first (section 16.6, step 6).
@@ -360,7 +396,10 @@ fn retarget<'a>(edit: Edit<'a>, job: &'a Job, destination: &Destination) -> Edit
             .replace(written, next.uri.without_headers())
             .remove_value(next.text)
             .append("Route", format_args!("<{written}>")),
-        (None, Some(uri)) => edit.replace(written, uri),
+        (None, Some(uri)) => (destination.routes.iter())
+            .fold(edit.replace(written, uri), |edit, it| {
+                edit.append("Route", it)
+            }),
         (None, None) => edit,
     }
 }

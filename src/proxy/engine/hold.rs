@@ -9,7 +9,8 @@ use super::{
     fork::{Branch, Job, JobId, Origin, Role},
     intake::own_response,
     routing::{Kind, Verdict, refreshed_target},
-    token::{Way, tags},
+    token::tags,
+    way::Way,
 };
 use crate::{
     model::{Dialog, Side},
@@ -148,7 +149,9 @@ impl Engine {
                     .on_invite(server, caller.as_ref(), request, path, now)
             }
             (Kind::InDialog(token), _) => {
-                let way = |it: &NameAddr<'_>| Way::back(request, &ids, from, Some(&it.uri));
+                let sender = self.sender(&ids);
+                let way =
+                    |it: &NameAddr<'_>| Way::back((request, ids, from), Some(&it.uri), sender);
                 let moved = refreshed_target(request).map(|it| (it.uri.text, way(&it)));
                 self.dialog_gate(
                     request,
@@ -198,9 +201,10 @@ impl Engine {
         let next = route
             .map(|it| it.uri)
             .or_else(|| request.uri().and_then(Uri::parse));
+        let way = self.follow(own.way, own.user.as_ref(), now);
         let verdict = Verdict {
             kind: Kind::Other,
-            destinations: smallvec![self.destination(&own.way, next.as_ref())],
+            destinations: smallvec![self.destination(&way, next.as_ref())],
             spent_routes: 0,
             max_forwards: 70,
             loop_mark: 0,

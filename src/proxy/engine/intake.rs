@@ -5,7 +5,7 @@ use std::time::Instant;
 use bytes::Bytes;
 
 use super::{
-    Engine, Output,
+    Engine,
     auth::Denial,
     fork::{Job, JobId, Origin},
     routing::Verdict,
@@ -18,6 +18,8 @@ use crate::{
         transaction::ServerId,
     },
 };
+
+const OWN_WARNING: &str = "399 scaca ";
 
 /// A request that is not a copy of an earlier one.
 pub(super) struct Incoming<'a> {
@@ -42,6 +44,8 @@ pub(super) enum Refusal {
         status: u16,
         stale: bool,
     },
+    /// The extensions that the request requires and the proxy lacks.
+    Unsupported(String),
 }
 
 impl Engine {
@@ -105,6 +109,10 @@ impl Engine {
                 403,
                 "that is an alias; give the user's own name as the digest user name",
             ),
+            Denial::OldPassword => Refusal::Plain(
+                403,
+                "leave the domain out of the digest user name, or have the password set again",
+            ),
             Denial::OtherUser => Refusal::Plain(403, "the credentials are another user's"),
         })
     }
@@ -159,11 +167,9 @@ impl Engine {
                 "the proxy is at a limit; try again shortly",
             ));
         }
-        if request
-            .header("Proxy-Require")
-            .is_some_and(|it| !it.is_empty())
-        {
-            return Err(Refusal::Plain(420, "no extension is supported"));
+        let required: Vec<_> = request.values("Proxy-Require").collect();
+        if !required.is_empty() {
+            return Err(Refusal::Unsupported(required.join(", ")));
         }
         if method == Some(Method::Register) {
             return self.on_register(incoming).map(|()| None);
@@ -194,47 +200,6 @@ impl Engine {
         Ok(())
     }
 
-    fn on_register(&mut self, incoming: &Incoming<'_>) -> Result<(), Refusal> {
-        let (request, ids, from) = incoming.parts();
-        let now = incoming.now;
-        let user = match (ids.to.uri.user, &self.domain) {
-            // Test tools register at the proxy's address, and that is no harm in a trial.
-            (Some(user), Some(domain)) if self.guard.is_none() && ids.to.uri.ip().is_some() => {
-                format!("{user}@{domain}").parse().ok()
-            }
-            (user, _) => user.and_then(|_| ids.to.uri.address()),
-        };
-        let user = user.ok_or(Refusal::Plain(400, "To names no SIP user"))?;
-        if self
-            .domain
-            .as_deref()
-            .is_some_and(|it| user.domain() != Some(it))
-        {
-            return Err(Refusal::Plain(403, "To is not in this proxy's domain"));
-        }
-        let user = self.authenticate(incoming, &user, 401)?;
-        if let Some(guard) = &mut self.guard
-            && !(ids.from.uri.address()).is_some_and(|it| guard.users_at(&it).contains(&user))
-        {
-            return Err(Refusal::Plain(403, "From and To name two users"));
-        }
-        let password = self.password_edition(&user)?;
-        let all = self
-            .registrar
-            .apply(&user, password, (request, &ids, from), now);
-        let all = all.map_err(|(status, why)| Refusal::Plain(status, why))?;
-        self.answer(incoming, 200, |response| {
-            all.iter().fold(response, |response, it| {
-                response.header("Contact", it.listed(now))
-            })
-        });
-        tracing::debug!(%user, phones = all.len(), "registered");
-        self.outputs
-            .push_back(Output::Store(user.clone(), all.clone()));
-        self.registrar.put(user, all);
-        Ok(())
-    }
-
     /// Gives a final response in a transaction.
     pub(super) fn answer(
         &mut self,
@@ -258,15 +223,13 @@ impl Engine {
         }
         let start = |status| own_response(request, from, status, &id.tag());
         let response = match (refusal, &self.guard) {
-            (Refusal::Challenge { status, stale }, Some(guard)) => guard.challenge(
-                start(status),
-                status,
-                stale,
-                request,
-                from.address.ip(),
-                now,
-            ),
+            (Refusal::Challenge { status, stale }, Some(guard)) => {
+                guard.challenge(start(status), status, stale, from.address.ip(), now)
+            }
             (Refusal::Challenge { .. }, None) => return,
+            (Refusal::Unsupported(all), _) => {
+                warn(start(420), "a required extension is not supported").header("Unsupported", all)
+            }
             (Refusal::Plain(status, why), _) => {
                 tracing::debug!(%from, method = ids.cseq.method, status, why, "refused a request");
                 // These follow authentication, whose nonce a copy of the request could not use again.
@@ -275,9 +238,6 @@ impl Engine {
                 }
                 let response = warn(start(status), why);
                 match status {
-                    420 => request
-                        .headers("Proxy-Require")
-                        .fold(response, |it, all| it.header("Unsupported", all)),
                     503 => response.header("Retry-After", 1),
                     _ => response,
                 }
@@ -318,7 +278,12 @@ pub(super) fn own_response(request: &Message, from: &Hop, status: u16, tag: &str
 }
 
 pub(super) fn warn(response: Builder, why: impl std::fmt::Display) -> Builder {
-    response.header("Warning", format_args!("399 scaca \"{why}\""))
+    response.header("Warning", format_args!("{OWN_WARNING}\"{why}\""))
+}
+
+/// Whether a response was made by a scaca proxy, and not by the phone behind it.
+pub(super) fn is_a_proxys(response: &Message) -> bool {
+    (response.headers("Warning")).any(|it| it.starts_with(OWN_WARNING))
 }
 
 /// Undoes a strict router's work, which left our Record-Route in the request line (section 16.4).

@@ -2,15 +2,19 @@
 
 mod aliases;
 mod auth;
+mod binding;
 mod faces;
 mod fork;
 mod hold;
 mod intake;
+mod keep_alive;
 mod load;
+mod phones;
 mod registrar;
 mod response;
 mod routing;
 mod token;
+mod way;
 
 use std::{
     collections::VecDeque,
@@ -21,10 +25,11 @@ use std::{
 
 pub use aliases::{Alias, AliasSource, Aliases};
 pub use auth::{Passwords, Secrets};
+pub use binding::{Contact, Registration};
 use bytes::Bytes;
 use foldhash::HashMap;
-pub use registrar::{Contact, Registration};
-pub(super) use token::Way;
+pub(super) use token::PARAM as ROUTE_PARAM;
+pub(super) use way::Way;
 
 use super::{
     Settings,
@@ -148,6 +153,7 @@ pub struct Engine {
     signer: token::Signer,
     guard: Option<auth::Guard>,
     registrar: registrar::Registrar,
+    keep_alives: keep_alive::KeepAlives,
     load: load::Load,
     agent: Agent,
     transactions: Transactions,
@@ -180,6 +186,7 @@ impl Engine {
                 .passwords
                 .map(|it| auth::Guard::new(realm, it, setup.aliases, settings.digest.clone(), now)),
             registrar: registrar::Registrar::new(settings.max_registrations),
+            keep_alives: keep_alive::KeepAlives::new(settings.keep_alive()),
             load: load::Load::new(settings.rate_limit, now),
             agent,
             domain: setup.domain,
@@ -209,7 +216,7 @@ impl Engine {
             Input::Located(ticket, hops) => self.on_located(ticket, hops, now),
             Input::Answered(attempt, answer) => self.agent.on_manager(attempt, Some(answer), now),
             Input::Failed(attempt) => self.agent.on_manager(attempt, None, now),
-            Input::Restore(address, all) => self.registrar.put(address, all),
+            Input::Restore(address, all) => self.set_phones(address, all, None, now),
             Input::Overloaded(overloaded) => self.load.overloaded = overloaded,
             Input::Stalled => self.agent.on_stall(now),
             Input::Stop => self.agent.stop(now),
@@ -227,6 +234,7 @@ impl Engine {
             }
         }
         self.agent.tick(now);
+        self.send_keep_alives(now);
         if self.next_sweep <= now {
             self.next_sweep = now + SWEEP;
             self.cancel_stale_branches(now);
@@ -239,7 +247,11 @@ impl Engine {
 
     /// When [`Engine::tick`] next has work.
     pub fn deadline(&self) -> Instant {
-        let timers = [self.transactions.deadline(), self.agent.deadline()];
+        let timers = [
+            self.transactions.deadline(),
+            self.agent.deadline(),
+            self.keep_alives.deadline(),
+        ];
         timers
             .into_iter()
             .flatten()

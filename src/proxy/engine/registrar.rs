@@ -3,65 +3,22 @@
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
-use serde::{Deserialize, Serialize};
 
-use super::token::Way;
+use super::binding::{Contact, Register, Registration};
 use crate::{
     model::Address,
-    sip::{Essentials, Hop, Message, NameAddr, Target, Transport, Uri},
+    sip::{Hop, NameAddr, Target, Uri},
 };
 
 const MAX_SECONDS: u64 = 3600;
 /// One more pushes out the one that was renewed longest ago.
 const MAX_PER_USER: usize = 10;
 const MAX_CONTACT_BYTES: usize = 1024;
+const MAX_PATH_BYTES: usize = 2048;
 const SWEEP: Duration = Duration::from_secs(60);
-/// The Contact parameter of a phone that announces for itself.
-pub(super) const KNOWS_SCACA: &str = "+drbac";
 
-#[derive(Debug, Clone)]
-pub struct Registration {
-    pub contact: Contact,
-    pub expires: Instant,
-}
-
-/// A registration as it is stored.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Contact {
-    /// The Contact value, without `expires`.
-    value: String,
-    call_id: String,
-    cseq: u32,
-    transport: Transport,
-    source: std::net::SocketAddr,
-    pinned: bool,
-    adjacent: bool,
-    /// The edition of the password that it was made with. It lapses with that password.
-    password: Option<u32>,
-}
-
-impl Contact {
-    pub(super) fn parsed(&self) -> Option<NameAddr<'_>> {
-        NameAddr::parse(&self.value)
-    }
-
-    pub(super) fn way(&self) -> Way {
-        Way {
-            flow: Hop::new(self.transport, self.source),
-            pinned: self.pinned,
-            adjacent: self.adjacent,
-        }
-    }
-
-    fn is(&self, other: &NameAddr<'_>) -> bool {
-        self.parsed().is_some_and(|this| {
-            let instance = |it: &NameAddr<'_>| it.params.get("+sip.instance").map(str::to_owned);
-            let same_uri =
-                this.uri.user == other.uri.user && Target::of(&this.uri) == Target::of(&other.uri);
-            same_uri || instance(&this).is_some_and(|it| Some(it) == instance(other))
-        })
-    }
-}
+/// A status, and the reason for it.
+type Refusal = (u16, &'static str);
 
 pub(super) struct Registrar {
     users: HashMap<Address, Vec<Registration>>,
@@ -84,14 +41,34 @@ impl Registrar {
         self.count
     }
 
+    /// Those that were made with this edition of her password.
     pub fn find(
         &self,
         user: &Address,
         password: Option<u32>,
         now: Instant,
     ) -> impl Iterator<Item = &Registration> {
+        self.unexpired(user, now)
+            .filter(move |it| it.contact.password == password)
+    }
+
+    pub fn unexpired(&self, user: &Address, now: Instant) -> impl Iterator<Item = &Registration> {
         let all = self.users.get(user).into_iter().flatten();
-        all.filter(move |it| it.expires > now && it.contact.password == password)
+        all.filter(move |it| it.expires > now)
+    }
+
+    /// Where the user's phone that had this flow has registered since.
+    pub fn new_flow(&self, user: &Address, old: &Hop, now: Instant) -> Option<Hop> {
+        let contacts = || self.unexpired(user, now).map(|it| &it.contact);
+        let moved = contacts().find(|it| it.has_left(old))?;
+        (!contacts().any(|it| it.has_flow(old))).then(|| moved.way().flow)
+    }
+
+    pub fn prefer_contact(&mut self, user: &Address, silent: &Hop) {
+        let all = self.users.get_mut(user).into_iter().flatten();
+        all.map(|it| &mut it.contact)
+            .filter(|it| it.may_be_a_tools() && it.has_flow(silent))
+            .for_each(Contact::prefer_contact);
     }
 
     pub fn has_phone_at(&self, uri: &Uri<'_>) -> bool {
@@ -103,18 +80,16 @@ impl Registrar {
         uri.port.is_some() && contacts.any(|it| (it.uri.host, it.uri.port) == (uri.host, uri.port))
     }
 
-    /// The user's registrations as a REGISTER leaves them, or the status and reason to refuse it.
+    /// The user's registrations as a REGISTER leaves them.
     pub fn apply(
         &self,
         user: &Address,
-        password: Option<u32>,
-        (request, ids, from): (&Message, &Essentials<'_>, &Hop),
+        register: &Register<'_>,
         now: Instant,
-    ) -> Result<Vec<Registration>, (u16, &'static str)> {
-        let mut all: Vec<_> = self.find(user, password, now).cloned().collect();
-        let is_newer = |it: &Registration| {
-            it.contact.call_id == ids.call_id && it.contact.cseq >= ids.cseq.number
-        };
+    ) -> Result<Vec<Registration>, Refusal> {
+        let (request, ids) = (register.request, &register.ids);
+        let mut all: Vec<_> = self.find(user, register.password, now).cloned().collect();
+        let is_newer = |it: &Registration| it.contact.is_later_than(ids);
         let out_of_order = Err((400, "a later REGISTER has been seen"));
         let values: Vec<_> = request.values("Contact").take(MAX_PER_USER + 1).collect();
         let default = request.header("Expires").map_or(MAX_SECONDS, seconds);
@@ -128,39 +103,35 @@ impl Registrar {
                 _ => Err((400, "Contact * needs Expires 0 and no other contact")),
             };
         }
+        let path = path(register)?;
         let mut added: Vec<Registration> = Vec::new();
         for value in values {
-            let contact = NameAddr::parse(value).filter(|it| Target::of(&it.uri).is_some());
-            let contact = contact.ok_or((400, "a Contact is not a SIP URI for UDP, TCP or TLS"))?;
+            let contact = NameAddr::parse(value).filter(|it| it.uri.is_sip());
+            let contact = contact.ok_or((400, "a Contact is not a SIP URI"))?;
             if value.len() + ids.call_id.len() > MAX_CONTACT_BYTES {
                 return Err((400, "a Contact is too long"));
             }
-            if all.iter().any(|it| it.contact.is(&contact) && is_newer(it)) {
-                return out_of_order;
-            }
-            all.retain(|it| !it.contact.is(&contact));
             let life = contact.params.get("expires").map_or(default, seconds);
-            if life == 0 {
+            let is_meant = |it: &Registration| match life {
+                0 => it.contact.is_removed_by(&contact),
+                _ => it.contact.is_replaced_by(&contact),
+            };
+            let old: Vec<_> = all.extract_if(.., |it| is_meant(it)).collect();
+            if old.iter().any(is_newer) {
+                return out_of_order;
+            } else if life == 0 {
                 continue;
             }
-            added.retain(|it| !it.contact.is(&contact));
-            let params = contact
-                .params
-                .iter()
-                .filter(|it| !it.0.eq_ignore_ascii_case("expires"));
-            let way = Way::back(request, ids, from, Some(&contact.uri));
+            let mut new = Contact::new(register, &contact, &path);
+            if path.is_empty() && !new.way().adjacent && Target::of(&contact.uri).is_none() {
+                let why = "the Contact cannot be reached; have the proxy in front add Path";
+                return Err((400, why));
+            }
+            old.iter().for_each(|it| new.succeed(&it.contact));
+            added.retain(|it| !is_meant(it));
             added.push(Registration {
+                contact: new,
                 expires: now + Duration::from_secs(life),
-                contact: Contact {
-                    value: params.fold(format!("<{}>", contact.uri), |all, it| all + ";" + it.1),
-                    call_id: ids.call_id.to_owned(),
-                    cseq: ids.cseq.number,
-                    transport: way.flow.transport,
-                    source: way.flow.address,
-                    pinned: way.pinned,
-                    adjacent: way.adjacent,
-                    password,
-                },
             });
         }
         all.append(&mut added);
@@ -198,12 +169,15 @@ impl Registrar {
     }
 }
 
-impl Registration {
-    /// Its Contact value in the answer to a REGISTER.
-    pub(super) fn listed(&self, now: Instant) -> String {
-        let left = self.expires.duration_since(now).as_secs().max(1);
-        format!("{};expires={left}", self.contact.value)
+/// A phone need not say that it supports Path, since only the proxies have to.
+fn path<'a>(register: &Register<'a>) -> Result<Vec<NameAddr<'a>>, Refusal> {
+    let values = || register.request.values("Path");
+    if values().map(str::len).sum::<usize>() > MAX_PATH_BYTES {
+        return Err((400, "Path is too long"));
     }
+    let read = |it| NameAddr::parse(it).filter(|it| it.uri.is_sip());
+    let path: Option<_> = values().map(read).collect();
+    path.ok_or((400, "a Path is not a SIP URI"))
 }
 
 /// A malformed value counts as an hour (RFC 3261 section 20.10).

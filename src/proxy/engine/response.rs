@@ -7,13 +7,14 @@ use bytes::Bytes;
 use super::{
     Engine,
     fork::{Branch, Fork, Job, JobId, Origin, RING, Role},
-    intake::{own_response, warn},
+    intake::{is_a_proxys, own_response, warn},
     routing::refreshed_target,
-    token::{PARAM, Place, Scope, Token, Way},
+    token::{PARAM, Place, Scope, Token},
+    way::Way,
 };
 use crate::{
     model::{Announcement, Side},
-    proxy::agent::rewritten_body,
+    proxy::agent::{Responder, rewritten_body},
     sip::{
         Edit, Essentials, Message, NameAddr, Target,
         digest::{header_names, names_realm},
@@ -121,7 +122,15 @@ impl Engine {
                 self.transactions.respond(server, status, response, now);
             }
             (_, Origin::Own { probe: Some(probe) }, Some(best)) => {
-                self.agent.on_probed(probe, best.status(), now);
+                let responder = match best {
+                    Outcome::Own(_) => None,
+                    Outcome::Refused(_, it) if is_a_proxys(&Message::salvage(it.clone()).0) => {
+                        Some(Responder::Scaca)
+                    }
+                    _ => Some(Responder::Other),
+                };
+                let reply = responder.map(|it| (best.status(), it));
+                self.agent.on_probed(probe, reply, now);
             }
             _ => {}
         }
@@ -151,6 +160,12 @@ impl Engine {
     ) {
         let status = response.status().unwrap_or(500);
         let fork = &mut job.forks[branch.fork];
+        if let Some((user, flow)) = fork.destination.unproven.take()
+            && flow != branch.to
+        {
+            self.registrar.prefer_contact(&user, &flow);
+        }
+        let is_relayed = matches!(job.origin, Origin::Peer(_));
         let elsewhere = !fork.destination.hops.is_empty();
         fork.outcome = match status {
             100 => return,
@@ -161,7 +176,9 @@ impl Engine {
             200..300 => Some(Outcome::Answered),
             // RFC 3263 section 4.3: the next server may do better.
             503 if elsewhere => return self.advance(branch.job, job, branch.fork, 480, now),
-            401 | 407 if self.asks_for_our_password(response) => Some(Outcome::Own(403)),
+            401 | 407 if is_relayed && self.asks_for_our_password(response) => {
+                Some(Outcome::Own(403))
+            }
             _ => Some(Outcome::Refused(
                 status,
                 self.copy_back(branch, response, ids, None),
@@ -210,7 +227,11 @@ impl Engine {
     ) -> Bytes {
         let body = rewritten_body(response, announcement, branch.stock.is(branch.sender));
         let mut edit = response.edit().remove_value(ids.via.text);
-        if let Role::Opening { from, .. } = &branch.role
+        if ids.cseq.method == "NOTIFY" {
+            // It may repeat the subscriber's token, which is not for the notifier to have.
+            edit = edit.remove("Record-Route");
+        }
+        if let Role::Opening { from, secure, .. } = &branch.role
             && let JobId::Server(server) = branch.job
             && let Some((ours, above)) = branch.split_routes(response)
             && let Some(face) = self.faces.toward(from)
@@ -224,6 +245,7 @@ impl Engine {
                 next: Place::of(next.as_ref().map(|it| &it.uri)),
                 stock: branch.stock,
                 opener: server.mark(),
+                subscriber: false,
             };
             let scope = Scope {
                 call_id: ids.call_id,
@@ -231,7 +253,10 @@ impl Engine {
                 callee_tag: ids.to_tag,
                 local_name: self.local_name(&ids.from),
             };
-            edit = edit.replace(ours, self.signer.record_route(&face, &token, &scope));
+            edit = edit.replace(
+                ours,
+                self.signer.record_route(&face, *secure, &token, &scope),
+            );
         }
         edit.framed(body.as_deref()).finish()
     }
@@ -266,11 +291,17 @@ impl Branch {
         let named = next.and_then(|it| Target::of(&it.uri)?.literal());
         let is_flow = named
             .is_some_and(|it| (it.transport, it.address) == (self.to.transport, self.to.address));
+        // An edge proxy is reached as it was for the registration, whichever of its ports it records.
+        let is_edge = pinned
+            && self.phone.is_some()
+            && next.is_some_and(|it| it.uri.ip() == Some(self.to.address.ip()))
+            && self.to.transport.is_reliable();
         Way {
             flow: self.to.clone(),
             pinned: next.is_none()
                 || (is_flow && self.to.name.is_some())
-                || (pinned && adjacent && direct),
+                || (pinned && adjacent && direct)
+                || (is_edge && !direct),
             adjacent: adjacent && direct,
         }
     }

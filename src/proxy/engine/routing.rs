@@ -1,19 +1,19 @@
 //! Who may send a request where (RFC 3261 sections 16.4 and 16.5).
 
-use std::{net::IpAddr, time::Instant};
-
 use smallvec::{SmallVec, smallvec};
 
 use super::{
     Engine,
     intake::{Incoming, Refusal},
-    registrar::KNOWS_SCACA,
-    token::{PARAM, Place, Stock, Token, Way},
+    phones::KNOWS_SCACA,
+    token::{PARAM, Place, Stock, Token},
+    way::{Destination, Sender, Way},
 };
 use crate::{
     model::{Address, Side},
+    proxy::agent::routing_ids,
     sdp,
-    sip::{Hop, Message, Method, NameAddr, Target, Transport, Uri},
+    sip::{Essentials, Hop, Message, Method, NameAddr, Target, Transport, Uri},
 };
 
 /// How a request is to be forwarded.
@@ -40,21 +40,6 @@ pub(super) enum Kind {
     Other,
 }
 
-/// One target of a request, and the hops by which it may be reached.
-#[derive(Default)]
-pub(super) struct Destination {
-    /// The new Request-URI.
-    pub uri: Option<String>,
-    /// To be tried from the front.
-    pub hops: SmallVec<[Hop; 1]>,
-    /// To be looked up once `hops` has run out.
-    pub target: Option<Target>,
-    /// The peer that gave us the target, if it is not to be trusted with any address.
-    pub given_by: Option<IpAddr>,
-    /// Set for a registered phone.
-    pub phone: Option<Phone>,
-}
-
 #[derive(Clone)]
 pub(super) struct Phone {
     pub pinned: bool,
@@ -68,8 +53,16 @@ impl Engine {
     /// The token in the top Route, if it is good for this request.
     pub(super) fn token(&self, incoming: &Incoming<'_>) -> Option<Token> {
         let route = NameAddr::parse(incoming.request.values("Route").next()?)?;
-        self.signer
-            .verify(&route, &incoming.ids, self.local_name(&incoming.ids.from))
+        let ids = routing_ids(&incoming.ids);
+        self.signer.verify(&route, &ids, self.local_name(&ids.from))
+    }
+
+    /// Whose request in a dialog this is. Its token has bound its From.
+    pub(super) fn sender(&self, ids: &Essentials<'_>) -> Sender {
+        match self.local_name(&ids.from) {
+            Some(_) => Sender::Ours,
+            None => Sender::Foreign,
+        }
     }
 
     /// The user part of an address in our domain.
@@ -139,15 +132,9 @@ impl Engine {
         if ids.to_tag.is_some() && routes[..ours].iter().any(|it| it.uri.params.has(PARAM)) {
             return Err(Refusal::Plain(481, "the Route is not for this dialog"));
         }
-        let mut caller = None;
-        if self.guard.is_some() && self.is_our_domain(&ids.from.uri) {
-            let written = ids
-                .from
-                .uri
-                .address()
-                .ok_or(Refusal::Plain(403, "From names no user"))?;
-            caller = Some(self.authenticate(incoming, &written, 407)?);
-        }
+        let claimed = self.claimed_by(incoming)?;
+        let caller = claimed.map(|it| self.authenticate(incoming, &it, 407));
+        let caller = caller.transpose()?;
         let (destinations, spent) = match routes.get(ours).filter(|_| caller.is_some()) {
             Some(next) => (smallvec![self.outward(&next.uri, true)?], ours),
             // Only our own users choose their route.
@@ -159,39 +146,24 @@ impl Engine {
         verdict(self.kind(incoming, caller), destinations, spent)
     }
 
-    /// Where a request for `next` goes, for an end that is reached by `way`.
-    pub(super) fn destination(&self, way: &Way, next: Option<&Uri<'_>>) -> Destination {
-        let target = next.and_then(Target::of);
-        let configured = target
-            .as_ref()
-            .filter(|it| it.ip().is_none())
-            .and_then(|it| self.configured(it, &it.host));
-        let mut destination = configured.unwrap_or_else(|| Destination {
-            target,
-            given_by: Some(way.flow.address.ip()),
-            ..Destination::default()
-        });
-        if way.pinned || next.is_none() {
-            destination.hops.insert(0, way.flow.clone());
-        }
-        destination
-    }
-
     fn along(
         &mut self,
         token: &Token,
         incoming: &Incoming<'_>,
         next: &Uri<'_>,
     ) -> Result<Destination, Refusal> {
-        let (request, ids, from) = incoming.parts();
-        let destination = match self.signer.way_to(token, &ids, next) {
-            Some(way) => self.destination(&way, Some(next)),
-            None if token.way.adjacent => self.destination(&token.way, None),
+        let (request, ids, _) = incoming.parts();
+        let (way, next) = match self.signer.way_to(token, &routing_ids(&ids), next) {
+            Some(way) => (way, Some(next)),
+            None if token.way.adjacent => (token.way.clone(), None),
             None => return Err(Refusal::Plain(403, "the dialog does not lead there")),
         };
+        let callee = self.local_name(&ids.to).and_then(|_| ids.to.uri.address());
+        let way = self.follow(way, callee.as_ref(), incoming.now);
+        let destination = self.destination(&way, next);
         if let Some(contact) = refreshed_target(request) {
             let sender = token.toward.other();
-            let way = Way::back(request, &ids, from, Some(&contact.uri));
+            let way = Way::back(incoming.parts(), Some(&contact.uri), self.sender(&ids));
             self.signer
                 .note_move(&ids, token.opener, sender, sender, &contact.uri, way);
         }
@@ -199,7 +171,7 @@ impl Engine {
     }
 
     fn kind(&self, incoming: &Incoming<'_>, caller: Option<Address>) -> Kind {
-        let (request, ids, from) = incoming.parts();
+        let (request, ids, _) = incoming.parts();
         let opens = matches!(
             request.method(),
             Some(Method::Invite | Method::Subscribe | Method::Refer)
@@ -208,21 +180,16 @@ impl Engine {
             return Kind::Other;
         }
         let contact = request.contact();
-        let recorded = request
-            .values("Record-Route")
-            .next()
-            .and_then(NameAddr::parse);
-        let next = recorded.or(contact).map(|it| it.uri);
         let announces = || {
             contact.is_some_and(|it| it.params.has(KNOWS_SCACA))
                 || sdp::extract(request.content_type().unwrap_or_default(), request.body())
                     != Ok(None)
         };
-        let mut back = Way::back(request, &ids, from, next.as_ref());
-        back.adjacent &= recorded.is_none();
+        let sender = caller.as_ref().map_or(Sender::Foreign, |_| Sender::Ours);
+        let (back, next) = return_route(incoming.parts(), sender);
         Kind::Opening {
             back,
-            next: Place::of(next.as_ref()),
+            next,
             caller_stock: self.settings.access_control && caller.is_some() && !announces(),
             caller,
         }
@@ -254,6 +221,11 @@ impl Engine {
         }
         if !phones.is_empty() {
             return Ok(phones);
+        } else if self.guard.is_some() && !users.is_empty() && uri.is_secure() {
+            return Err(Refusal::Plain(
+                480,
+                "no phone of that user is registered by TLS",
+            ));
         } else if self.guard.is_some() && !users.is_empty() {
             return Err(Refusal::Plain(480, "no phone of that user is registered"));
         } else if self.guard.is_some() && for_us && uri.user.is_some() {
@@ -284,35 +256,6 @@ impl Engine {
         }
     }
 
-    fn phones(
-        &mut self,
-        user: &Address,
-        secure: bool,
-        now: Instant,
-    ) -> Result<SmallVec<[Destination; 1]>, Refusal> {
-        let password = self.password_edition(user)?;
-        let phones = self
-            .registrar
-            .find(user, password, now)
-            .filter_map(|registration| {
-                let (contact, way) = (registration.contact.parsed()?, registration.contact.way());
-                let is_tls = || {
-                    Target::of(&contact.uri).is_some_and(|it| it.transport == Some(Transport::Tls))
-                };
-                (!secure || is_tls()).then(|| Destination {
-                    uri: Some(contact.uri.without_headers().to_owned()),
-                    phone: Some(Phone {
-                        pinned: way.pinned,
-                        adjacent: way.adjacent,
-                        stock: self.settings.access_control && !contact.params.has(KNOWS_SCACA),
-                        user: password.map(|_| user.clone()),
-                    }),
-                    ..self.destination(&way, Some(&contact.uri))
-                })
-            });
-        Ok(phones.collect())
-    }
-
     /// Another domain's server: by the configured routes, or else by DNS.
     fn outward(&self, uri: &Uri<'_>, from_route: bool) -> Result<Destination, Refusal> {
         let fallback = self.settings.routes.get("*").filter(|_| !from_route);
@@ -329,7 +272,7 @@ impl Engine {
         }))
     }
 
-    fn configured(&self, target: &Target, key: &str) -> Option<Destination> {
+    pub(super) fn configured(&self, target: &Target, key: &str) -> Option<Destination> {
         let mut route = self.settings.routes.get(key)?.clone();
         // A request for TLS is never sent in the clear.
         route.transport = target
@@ -349,7 +292,7 @@ impl Engine {
         Some(destination)
     }
 
-    fn is_our_domain(&self, uri: &Uri<'_>) -> bool {
+    pub(super) fn is_our_domain(&self, uri: &Uri<'_>) -> bool {
         self.domain
             .as_ref()
             .is_some_and(|it| uri.host.trim_end_matches('.').eq_ignore_ascii_case(it))
@@ -389,6 +332,18 @@ impl Kind {
             ),
         }
     }
+}
+
+/// The way back to the sender of a request that may begin a dialog, and his next hop from here.
+pub(super) fn return_route(
+    parts: (&Message, Essentials<'_>, &Hop),
+    sender: Sender,
+) -> (Way, Place) {
+    let recorded = (parts.0.values("Record-Route").next()).and_then(NameAddr::parse);
+    let next = recorded.or_else(|| parts.0.contact()).map(|it| it.uri);
+    let mut back = Way::back(parts, next.as_ref(), sender);
+    back.adjacent &= recorded.is_none();
+    (back, Place::of(next.as_ref()))
 }
 
 /// The Contact of a message that may change its sender's target (RFC 3261 section 12.2).

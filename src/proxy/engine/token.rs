@@ -14,66 +14,23 @@ use foldhash::HashMap;
 use hmac::{Hmac, Mac};
 use sha2::{Digest, Sha256};
 
-use super::faces::Face;
+use super::{faces::Face, way::Way};
 use crate::{
     model::{Dialog, Side},
-    sip::{Essentials, Hop, Message, NameAddr, Target, Transport, Uri},
-    transport::guard,
+    sip::{Essentials, Hop, NameAddr, Transport, Uri},
 };
 
 /// The URI parameter that holds the token.
-pub(super) const PARAM: &str = "scaca";
+pub(in crate::proxy) const PARAM: &str = "scaca";
 const MAC_BYTES: usize = 12;
 /// How many changed targets are surely remembered.
 const MAX_MOVED: usize = 50_000;
-
-/// How to reach one end of a dialog, or a registered phone.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub(in crate::proxy) struct Way {
-    /// Where its messages came from, or where ours went.
-    pub flow: Hop,
-    /// The flow is tried first, for it is a connection to reuse or a hole in a NAT.
-    pub pinned: bool,
-    /// No other proxy stands between.
-    pub adjacent: bool,
-}
-
-impl Way {
-    /// The way back to a request's sender, whose next hop is `next`.
-    pub(super) fn back(
-        request: &Message,
-        ids: &Essentials<'_>,
-        from: &Hop,
-        next: Option<&Uri<'_>>,
-    ) -> Self {
-        let adjacent = request.values("Via").nth(1).is_none();
-        let pinned = next.is_none_or(|next| {
-            let is_sender = next.host.eq_ignore_ascii_case(ids.via.host);
-            let reusable = from.transport.is_reliable()
-                && Target::of(next).is_some_and(|it| it.transport == Some(from.transport))
-                && (adjacent || (is_sender && next.port == ids.via.port));
-            let source = from.address.ip();
-            let hidden = |ip| ip != source && (is_sender || !may_point(source, ip));
-            reusable || (adjacent && next.ip().is_some_and(hidden))
-        });
-        Self {
-            flow: from.for_response(&ids.via),
-            pinned,
-            adjacent,
-        }
-    }
-}
-
-/// Whether a peer at `peer` may send us to `address`: a public peer cannot aim us inward.
-pub(super) fn may_point(peer: IpAddr, address: IpAddr) -> bool {
-    use guard::Range::{LinkLocal, Loopback, Private};
-    let open: &[_] = match peer {
-        _ if peer.is_loopback() => &[Loopback, Private, LinkLocal],
-        _ if guard::permits(&[], peer) => &[],
-        _ => &[Private],
-    };
-    peer == address || guard::permits(open, address)
-}
+/// In the place of a transport's number, it says that a second byte of flags follows.
+const EXTENDED: u8 = 3;
+const TRANSPORTS: [Transport; 5] = {
+    use Transport::{Tcp, Tls, Udp, Ws, Wss};
+    [Udp, Tcp, Tls, Ws, Wss]
+};
 
 /// What a token says.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -85,6 +42,8 @@ pub(super) struct Token {
     pub stock: Stock,
     /// The request that began the dialog. Another with the same Call-ID and tags is anyone's to send.
     pub opener: u64,
+    /// It leads to a subscriber, whose dialog may begin with a NOTIFY.
+    pub subscriber: bool,
 }
 
 /// Which ends are our own phones that know nothing of scaca.
@@ -145,15 +104,29 @@ impl Signer {
         }
     }
 
-    /// Our Record-Route entry for an end that reaches us at `face`.
-    pub fn record_route(&self, face: &Face, token: &Token, scope: &Scope<'_>) -> String {
+    /// Our Record-Route entry for an end that reaches us at `face`. A dialog that began with a
+    /// `sips:` URI is `secure`, and phones insist on such an entry (RFC 5630 section 5.3).
+    pub fn record_route(
+        &self,
+        face: &Face,
+        secure: bool,
+        token: &Token,
+        scope: &Scope<'_>,
+    ) -> String {
         let mut bytes = token.encode();
         if let Some(mac) = self.mac(&bytes, token.toward, scope) {
             bytes.extend_from_slice(&mac.finalize().into_bytes()[..MAC_BYTES]);
         }
-        let transport = ["", ";transport=tcp", ";transport=tls"][face.transport as usize];
+        let (scheme, transport) = match (face.transport, secure) {
+            (Transport::Udp, _) => ("sip", ""),
+            (Transport::Tcp, _) => ("sip", ";transport=tcp"),
+            (Transport::Tls, false) => ("sip", ";transport=tls"),
+            (Transport::Tls, true) => ("sips", ""),
+            (Transport::Wss, true) => ("sips", ";transport=ws"),
+            (Transport::Ws | Transport::Wss, _) => ("sip", ";transport=ws"),
+        };
         format!(
-            "<sip:{face}{transport};lr;{PARAM}={}>",
+            "<{scheme}:{face}{transport};lr;{PARAM}={}>",
             URL_SAFE_NO_PAD.encode(bytes)
         )
     }
@@ -261,7 +234,8 @@ pub(super) fn tags<'a>(ids: &Essentials<'a>, sender: Side) -> (Option<&'a str>, 
 }
 
 impl Token {
-    /// A byte of flags, the next hop's digest, the opener, then the flow's port, address and TLS name.
+    /// One or two bytes of flags, the next hop's digest, the opener, then the flow's port, address,
+    /// local address and TLS name.
     fn encode(&self) -> Vec<u8> {
         let Way {
             flow,
@@ -278,17 +252,23 @@ impl Token {
             flow.address.is_ipv6(),
         ];
         let mut bytes = Vec::with_capacity(48);
-        bytes.push(
-            flags
-                .iter()
-                .rfold(flow.transport as u8, |bits, it| bits << 1 | u8::from(*it)),
-        );
+        let local = flow
+            .local
+            .filter(|it| it.is_ipv6() == flow.address.is_ipv6());
+        let (transport, more) = (flow.transport as u8, [local.is_some(), self.subscriber]);
+        if transport < EXTENDED && !more.contains(&true) {
+            bytes.push(pack(transport, &flags));
+        } else {
+            bytes.extend([pack(EXTENDED, &flags), pack(transport, &more)]);
+        }
         bytes.extend(self.next.0);
         bytes.extend(self.opener.to_be_bytes());
         bytes.extend(flow.address.port().to_be_bytes());
-        match flow.address.ip() {
-            IpAddr::V4(v4) => bytes.extend(v4.octets()),
-            IpAddr::V6(v6) => bytes.extend(v6.octets()),
+        for ip in [flow.address.ip()].into_iter().chain(local) {
+            match ip {
+                IpAddr::V4(v4) => bytes.extend(v4.octets()),
+                IpAddr::V6(v6) => bytes.extend(v6.octets()),
+            }
         }
         bytes.extend(flow.name.iter().flat_map(|it| it.bytes()));
         bytes
@@ -296,24 +276,26 @@ impl Token {
 
     fn decode(bytes: &[u8]) -> Option<Self> {
         let (bits, rest) = bytes.split_first()?;
-        let [to_caller, pinned, adjacent, caller, callee, v6] =
-            std::array::from_fn(|at| bits >> at & 1 == 1);
+        let (transport, [to_caller, pinned, adjacent, caller, callee, v6]) = unpack(*bits);
+        let ((transport, [has_local, subscriber]), rest) = match transport {
+            EXTENDED => rest.split_first().map(|it| (unpack(*it.0), it.1))?,
+            _ => ((transport, [false; 2]), rest),
+        };
         let (next, rest) = rest.split_first_chunk()?;
         let (opener, rest) = rest.split_first_chunk()?;
         let (port, rest) = rest.split_first_chunk()?;
-        let (ip, name) = if v6 {
-            rest.split_first_chunk::<16>()
-                .map(|(ip, name)| (IpAddr::from(*ip), name))?
-        } else {
-            rest.split_first_chunk::<4>()
-                .map(|(ip, name)| (IpAddr::from(*ip), name))?
+        let (ip, rest) = take_ip(rest, v6)?;
+        let (local, name) = match has_local {
+            true => take_ip(rest, v6).map(|it| (Some(it.0), it.1))?,
+            false => (None, rest),
         };
         let flow = Hop {
-            transport: *Transport::ALL.get(usize::from(bits >> 6))?,
+            transport: *TRANSPORTS.get(usize::from(transport))?,
             address: SocketAddr::new(ip, u16::from_be_bytes(*port)),
             name: Some(str::from_utf8(name).ok()?)
                 .filter(|it| !it.is_empty())
                 .map(Into::into),
+            local,
         };
         Some(Self {
             toward: if to_caller {
@@ -329,28 +311,23 @@ impl Token {
             next: Place(*next),
             stock: Stock { caller, callee },
             opener: u64::from_be_bytes(*opener),
+            subscriber,
         })
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::may_point;
+/// A number in the high bits, and the flags below it, the first lowest.
+fn pack(number: u8, flags: &[bool]) -> u8 {
+    (flags.iter()).rfold(number, |bits, it| bits << 1 | u8::from(*it))
+}
 
-    #[test]
-    fn a_peer_cannot_point_further_inward_than_it_is() {
-        for (peer, address, allowed) in [
-            ("192.0.2.1", "198.51.100.1", true),
-            ("192.0.2.1", "10.0.0.1", false),
-            ("192.0.2.1", "127.0.0.1", false),
-            ("10.0.0.1", "10.0.0.2", true),
-            ("10.0.0.1", "127.0.0.1", false),
-            ("10.0.0.1", "169.254.1.1", false),
-            ("127.0.0.1", "::1", true),
-            ("127.0.0.1", "224.0.0.1", false),
-        ] {
-            let judged = may_point(peer.parse().unwrap(), address.parse().unwrap());
-            assert_eq!(judged, allowed, "{peer} to {address}");
-        }
+fn unpack<const N: usize>(bits: u8) -> (u8, [bool; N]) {
+    (bits >> N, std::array::from_fn(|at| bits >> at & 1 == 1))
+}
+
+fn take_ip(bytes: &[u8], v6: bool) -> Option<(IpAddr, &[u8])> {
+    match v6 {
+        true => (bytes.split_first_chunk::<16>()).map(|(ip, rest)| ((*ip).into(), rest)),
+        false => (bytes.split_first_chunk::<4>()).map(|(ip, rest)| ((*ip).into(), rest)),
     }
 }

@@ -189,14 +189,7 @@ impl Source {
 
     /// Whether a phone's answers fail to show that it is still on the call. Nothing waits for the
     /// manager to hear of it, and to say the same again costs nothing.
-    #[allow(dead_code)]
-    pub fn note_inconclusive(
-        &mut self,
-        room: &RoomId,
-        side: Side,
-        inconclusive: bool,
-        _now: Instant,
-    ) {
+    pub fn note_inconclusive(&mut self, room: &RoomId, side: Side, inconclusive: bool) {
         self.rooms.set_inconclusive(room, side, inconclusive);
     }
 

@@ -41,7 +41,7 @@ impl Rig {
     }
 
     fn note(&mut self, room: &RoomId, inconclusive: bool) {
-        (self.source).note_inconclusive(room, Side::Callee, inconclusive, self.now);
+        (self.source).note_inconclusive(room, Side::Callee, inconclusive);
     }
 
     /// Answers nothing until all that is due has been sent.

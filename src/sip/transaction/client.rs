@@ -28,7 +28,7 @@ impl Transactions {
     /// Sends a request, which has a branch of its own, until it is answered.
     pub fn request(&mut self, request: Bytes, to: Hop, now: Instant) -> Result<ClientId, Error> {
         let message = Message::parse(request.clone())?;
-        Ok(self.request_as(&message.essentials()?, None, request, to, now))
+        Ok(self.request_as(&message.essentials()?, None, by_size(request, to), now))
     }
 
     /// [`Transactions::request`] without reading the request again: it has these `ids`, but for
@@ -37,13 +37,20 @@ impl Transactions {
         &mut self,
         ids: &Essentials<'_>,
         branch: Option<&str>,
-        request: Bytes,
-        to: Hop,
+        request: Packet,
         now: Instant,
     ) -> ClientId {
         let id = self.client_id(ids, branch.or_else(|| ids.via.branch()));
-        self.start(id, ids.cseq.method == "INVITE", by_size(request, to), now);
+        self.start(id, ids.cseq.method == "INVITE", request, now);
         id
+    }
+
+    /// Ends a transaction that has had no response by `at`, sooner than its timer B or F would.
+    pub(crate) fn give_up_at(&mut self, id: ClientId, at: Instant) {
+        if let Some(client) = self.clients.get_mut(&id) {
+            client.clock.end = Some(at);
+            client.clock.arm(Owner::Client(id), &mut self.timers);
+        }
     }
 
     /// The transaction whose user should see this response. Strays and copies give `None`, but

@@ -97,9 +97,13 @@ impl Transactions {
         self.packets.push_back(by_size(ack, to));
     }
 
-    /// Sends a response outside any transaction.
-    pub fn send_stateless(&mut self, response: Bytes, to: Hop) {
-        self.packets.push_back(Packet::new(to, response));
+    /// Sends a message once, by this very hop, outside any transaction.
+    pub fn send_stateless(&mut self, message: Bytes, to: Hop) {
+        self.send_packet(Packet::new(to, message));
+    }
+
+    pub(crate) fn send_packet(&mut self, packet: Packet) {
+        self.packets.push_back(packet);
     }
 
     pub fn poll_packet(&mut self) -> Option<Packet> {
@@ -190,7 +194,8 @@ impl Clock {
     }
 }
 
-fn by_size(request: Bytes, to: Hop) -> Packet {
+/// The request for TCP, if it is too long for UDP.
+pub(crate) fn by_size(request: Bytes, to: Hop) -> Packet {
     let packet = Packet::new(to, request);
     if packet.to.transport == Transport::Udp && packet.bytes.len() > MAX_UDP_REQUEST {
         return switch(&packet, Transport::Tcp);
@@ -203,7 +208,10 @@ fn switch(packet: &Packet, transport: Transport) -> Packet {
     let (request, _) = Message::salvage(packet.bytes.clone());
     let named = request.via().map_or("", |it| it.transport);
     Packet {
-        to: Hop::new(transport, packet.to.address),
+        to: Hop {
+            transport,
+            ..packet.to.clone()
+        },
         bytes: request.edit().replace(named, transport.via_name()).finish(),
         oversize: transport == Transport::Tcp,
     }

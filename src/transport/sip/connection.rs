@@ -1,7 +1,8 @@
-//! One TCP or TLS connection: messages in and out, keep-alives, and the limits on its silence.
+//! One connection: messages in and out, keep-alives, and the limits on its silence.
 
 use std::{io, sync::Arc, time::Duration};
 
+use bytes::Bytes;
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
     sync::mpsc,
@@ -11,6 +12,7 @@ use tokio::{
 use super::{
     Event,
     pool::{Pool, within},
+    websocket::WebSocket,
 };
 use crate::sip::{
     Builder, Frame, Framer, Hop, Message, Method, Packet, random_token, transaction::TIMEOUT,
@@ -22,6 +24,12 @@ const IDLE: Duration = Duration::from_secs(65 * 60);
 pub(super) trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
 pub(super) type Stream = Box<dyn Duplex>;
+
+/// An open connection, and how often we ping on it while it is quiet.
+pub(super) enum Wire {
+    Stream(Stream, Option<Duration>),
+    WebSocket(Box<WebSocket>, Option<Duration>),
+}
 
 pub(super) struct Connection {
     pool: Arc<Pool>,
@@ -41,13 +49,10 @@ impl Connection {
         }
     }
 
-    pub async fn run(
-        mut self,
-        opening: impl Future<Output = io::Result<Stream>>,
-        keep_alive: Option<Duration>,
-    ) {
+    pub async fn run(mut self, opening: impl Future<Output = io::Result<Wire>>) {
         let result = match opening.await {
-            Ok(stream) => self.serve(stream, keep_alive).await,
+            Ok(Wire::Stream(stream, ping)) => self.serve(stream, ping).await,
+            Ok(Wire::WebSocket(socket, ping)) => self.serve_websocket(socket, ping).await,
             Err(error) => Err(error),
         };
         let cause = result.map_or_else(
@@ -101,8 +106,7 @@ impl Connection {
                     Frame::Ping => write(&mut stream, b"\r\n").await?,
                     Frame::Message(bytes) => {
                         (used, was_midway) = (true, false);
-                        let from = self.hop.clone();
-                        let _ = self.pool.events.send(Event::Received { bytes, from }).await;
+                        self.deliver(bytes).await;
                     }
                     Frame::Broken(head, error) => {
                         refuse(&mut stream, &Message::salvage(head).0, error.status).await?;
@@ -114,6 +118,49 @@ impl Connection {
                 close_at = Instant::now() + if framer.is_midway() { TIMEOUT } else { IDLE };
             }
         }
+    }
+
+    async fn serve_websocket(
+        &mut self,
+        mut socket: Box<WebSocket>,
+        ping: Option<Duration>,
+    ) -> io::Result<()> {
+        // A page may connect long before it has anything to send.
+        let mut close_at = Instant::now() + IDLE;
+        loop {
+            let ping_at = ping
+                .map(|it| Instant::now() + it)
+                .filter(|it| *it < close_at);
+            tokio::select! {
+                read = socket.read() => {
+                    let Some(bytes) = read? else {
+                        return Ok(());
+                    };
+                    match bytes.trim_ascii().is_empty() {
+                        true if bytes.len() > 2 => socket.write("\r\n".into()).await?,
+                        true => {}
+                        false => self.deliver(bytes).await,
+                    }
+                    close_at = Instant::now() + IDLE;
+                }
+                packet = self.queue.recv() => {
+                    let Some(packet) = packet else {
+                        return socket.close().await;
+                    };
+                    socket.write(self.writing.insert(packet).bytes.clone()).await?;
+                    self.writing = None;
+                }
+                () = sleep_until(ping_at.unwrap_or(close_at)) => match ping_at {
+                    Some(_) => socket.ping().await?,
+                    None => return Err(io::ErrorKind::TimedOut.into()),
+                },
+            }
+        }
+    }
+
+    async fn deliver(&self, bytes: Bytes) {
+        let from = self.hop.clone();
+        let _ = self.pool.events.send(Event::Received { bytes, from }).await;
     }
 }
 

@@ -5,7 +5,7 @@ use std::{io, net::SocketAddr};
 use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, UdpSocket};
 
-use super::Error;
+use super::{Datagrams, Error};
 use crate::sip::Transport;
 
 /// Room for a burst. The system may grant less.
@@ -13,7 +13,7 @@ const RECEIVE_BUFFER: usize = 4 << 20;
 const BACKLOG: i32 = 1024;
 
 /// A UDP and a TCP socket on one port. For port 0, one that is free for both.
-pub(super) fn pair(address: SocketAddr) -> Result<(UdpSocket, TcpListener, SocketAddr), Error> {
+pub(super) fn pair(address: SocketAddr) -> Result<(Datagrams, TcpListener, SocketAddr), Error> {
     let mut tries = if address.port() == 0 { 50 } else { 0 };
     loop {
         let (udp, bound) = datagram(address).map_err(failed(Transport::Udp, address))?;
@@ -45,11 +45,12 @@ pub(super) fn mend(cause: &io::Error) -> &'static str {
     }
 }
 
-fn datagram(address: SocketAddr) -> io::Result<(UdpSocket, SocketAddr)> {
+fn datagram(address: SocketAddr) -> io::Result<(Datagrams, SocketAddr)> {
     let socket = bound(address, Type::DGRAM)?;
     let _ = socket.set_recv_buffer_size(RECEIVE_BUFFER);
     let socket = UdpSocket::from_std(socket.into())?;
-    socket.local_addr().map(|bound| (socket, bound))
+    let bound = socket.local_addr()?;
+    Ok((Datagrams::new(socket, bound)?, bound))
 }
 
 fn bound(address: SocketAddr, kind: Type) -> io::Result<Socket> {

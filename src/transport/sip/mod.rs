@@ -1,9 +1,12 @@
-//! SIP over UDP, TCP and TLS (RFC 3261 section 18), and finding servers by DNS (RFC 3263).
+//! SIP over UDP, TCP, TLS (RFC 3261 section 18) and WebSocket (RFC 7118), and finding servers by
+//! DNS (RFC 3263).
 
 mod connection;
+mod datagram;
 mod listen;
 mod pool;
 mod resolve;
+mod websocket;
 
 use std::{
     collections::VecDeque,
@@ -18,12 +21,12 @@ use std::{
 
 use bytes::Bytes;
 pub use resolve::Resolver;
-use socket2::SockRef;
-use tokio::{io::ReadBuf, net::UdpSocket, sync::mpsc};
+use tokio::sync::mpsc;
 use tokio_util::sync::DropGuard;
 
 use super::tls;
 use crate::sip::{Hop, MAX_MESSAGE, Packet, Transport};
+use datagram::Datagrams;
 use pool::Pool;
 
 #[derive(Debug, Clone)]
@@ -31,7 +34,10 @@ use pool::Pool;
 pub struct Options {
     /// UDP and TCP share each of these. A datagram leaves by the first of its address family.
     pub listen: Vec<SocketAddr>,
-    pub tls: Option<(Vec<SocketAddr>, Arc<rustls::ServerConfig>)>,
+    /// The sockets for TLS and for WebSocket.
+    pub more: Vec<(Transport, SocketAddr)>,
+    /// The certificate for those that are secure.
+    pub identity: Option<Arc<rustls::ServerConfig>>,
     /// Authorities to trust beside the system's.
     pub ca_file: Option<PathBuf>,
     pub max_connections: usize,
@@ -39,17 +45,21 @@ pub struct Options {
     pub max_connections_per_source: usize,
     /// How often to ping on a quiet connection that we opened.
     pub keep_alive: Option<Duration>,
+    /// How often something must cross a connection that we accepted, so that a NAT keeps it.
+    pub keep_open: Option<Duration>,
 }
 
 impl Options {
     pub fn new(listen: Vec<SocketAddr>) -> Self {
         Self {
             listen,
-            tls: None,
+            more: Vec::new(),
+            identity: None,
             ca_file: None,
             max_connections: 10_000,
             max_connections_per_source: 1_000,
             keep_alive: None,
+            keep_open: None,
         }
     }
 }
@@ -82,7 +92,7 @@ pub enum Event {
 
 /// The sockets of one SIP element. Dropping it closes them.
 pub struct Network {
-    udp: Vec<(UdpSocket, SocketAddr)>,
+    udp: Vec<Datagrams>,
     bound: Vec<(Transport, SocketAddr)>,
     pool: Arc<Pool>,
     from_streams: mpsc::Receiver<Event>,
@@ -101,16 +111,14 @@ impl Network {
         let (mut udp, mut bound) = (Vec::new(), Vec::new());
         for address in options.listen {
             let (datagrams, streams, address) = listen::pair(address)?;
-            udp.push((datagrams, address));
+            udp.push(datagrams);
             bound.extend([(Transport::Udp, address), (Transport::Tcp, address)]);
-            pool.spawn(pool.clone().accept(streams, None));
+            pool.spawn(pool.clone().accept(streams, Transport::Tcp));
         }
-        if let Some((addresses, identity)) = options.tls {
-            for address in addresses {
-                let (streams, address) = listen::stream(Transport::Tls, address)?;
-                bound.push((Transport::Tls, address));
-                pool.spawn(pool.clone().accept(streams, Some(identity.clone().into())));
-            }
+        for (transport, address) in options.more {
+            let (streams, address) = listen::stream(transport, address)?;
+            bound.push((transport, address));
+            pool.spawn(pool.clone().accept(streams, transport));
         }
         Ok(Self {
             udp,
@@ -137,7 +145,7 @@ impl Network {
     pub fn send(&mut self, packet: Packet) {
         let sent = match packet.to.transport {
             Transport::Udp => self.send_datagram(&packet),
-            Transport::Tcp | Transport::Tls => self.pool.send(packet.clone()),
+            _ => self.pool.send(packet.clone()),
         };
         if let Err(cause) = sent {
             let cause = cause.to_string();
@@ -158,19 +166,16 @@ impl Network {
         let sources = self.udp.len() + 1;
         for _ in 0..sources {
             self.turn = (self.turn + 1) % sources;
-            let Some((socket, _)) = self.udp.get(self.turn) else {
+            let Some(socket) = self.udp.get(self.turn) else {
                 match self.from_streams.poll_recv(context) {
                     Poll::Ready(Some(event)) => return Poll::Ready(event),
                     _ => continue,
                 }
             };
-            let mut buffer = ReadBuf::new(&mut self.buffer);
-            match socket.poll_recv_from(context, &mut buffer) {
-                Poll::Ready(Ok(source)) => {
-                    return Poll::Ready(Event::Received {
-                        bytes: Bytes::copy_from_slice(buffer.filled()),
-                        from: Hop::new(Transport::Udp, source),
-                    });
+            match socket.poll_recv(context, &mut self.buffer) {
+                Poll::Ready(Ok((length, from))) => {
+                    let bytes = Bytes::copy_from_slice(&self.buffer[..length]);
+                    return Poll::Ready(Event::Received { bytes, from });
                 }
                 // The error is about an earlier datagram, and the socket is still good.
                 Poll::Ready(Err(_)) => context.waker().wake_by_ref(),
@@ -186,11 +191,10 @@ impl Network {
     }
 
     fn send_datagram(&self, packet: &Packet) -> io::Result<()> {
-        let to = packet.to.address;
-        let Some((socket, _)) = self.udp.iter().find(|it| it.1.is_ipv4() == to.is_ipv4()) else {
+        let Some(socket) = self.udp.iter().find(|it| it.reaches(&packet.to)) else {
             return Err(io::Error::other("no socket listens in that address family"));
         };
-        match SockRef::from(socket).send_to(&packet.bytes, &to.into()) {
+        match socket.send(packet) {
             // A full buffer is a lost datagram, which the transaction repeats.
             Err(error) if error.kind() != io::ErrorKind::WouldBlock => Err(error),
             _ => Ok(()),

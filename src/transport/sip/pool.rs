@@ -10,8 +10,9 @@ use std::{
 
 use parking_lot::Mutex;
 use rustls::pki_types::ServerName;
+use socket2::{SockRef, TcpKeepalive};
 use tokio::{
-    net::{TcpListener, TcpSocket},
+    net::{TcpListener, TcpSocket, TcpStream},
     sync::mpsc,
     time::{sleep, timeout},
 };
@@ -19,7 +20,8 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use super::{
     Error, Event, Options,
-    connection::{Connection, Stream},
+    connection::{Connection, Stream, Wire},
+    websocket,
 };
 use crate::{
     sip::{Hop, Message, Packet, Transport},
@@ -44,6 +46,7 @@ pub(super) struct Pool {
 
 #[derive(Default)]
 struct Open {
+    /// By [`peer`].
     queues: HashMap<Hop, mpsc::Sender<Packet>>,
     per_source: HashMap<IpAddr, usize>,
     count: usize,
@@ -76,6 +79,9 @@ impl Pool {
 
     pub fn send(self: &Arc<Self>, mut packet: Packet) -> io::Result<()> {
         let mut queue = self.queue(&packet.to);
+        if queue.is_none() && packet.to.transport.is_websocket() {
+            return Err(io::Error::other("the phone has closed its WebSocket"));
+        }
         if queue.is_none() && packet.bytes.starts_with(b"SIP/") {
             // The request's connection is gone, so its Via names the port (section 18.2.2).
             let port = Message::salvage(packet.bytes.clone())
@@ -97,31 +103,27 @@ impl Pool {
             .map_err(|_| io::Error::other("the peer does not read its connection"))
     }
 
-    pub async fn accept(self: Arc<Self>, listener: TcpListener, tls: Option<TlsAcceptor>) {
-        let transport = if tls.is_some() {
-            Transport::Tls
-        } else {
-            Transport::Tcp
-        };
+    pub async fn accept(self: Arc<Self>, listener: TcpListener, transport: Transport) {
+        let is_wildcard = listener
+            .local_addr()
+            .is_ok_and(|it| it.ip().is_unspecified());
         loop {
             let Ok((stream, address)) = listener.accept().await else {
                 // Most likely out of descriptors, which trying again at once does not mend.
                 sleep(Duration::from_millis(100)).await;
                 continue;
             };
-            let Ok((_, connection)) = self.enter(Hop::new(transport, address)) else {
+            let local = stream.local_addr().ok().filter(|_| is_wildcard);
+            let hop = Hop {
+                local: local.map(|it| it.ip()),
+                ..Hop::new(transport, address)
+            };
+            let Ok((_, connection)) = self.enter(hop) else {
                 tracing::debug!(%address, "refused a connection: the limit is reached");
                 continue;
             };
-            let tls = tls.clone();
-            let opening = async move {
-                stream.set_nodelay(true)?;
-                Ok(match tls {
-                    Some(tls) => Box::new(tls.accept(stream).await?) as Stream,
-                    None => Box::new(stream),
-                })
-            };
-            self.spawn(connection.run(within(CONNECT, opening), None));
+            let opening = self.clone().greet(stream, transport);
+            self.spawn(connection.run(within(CONNECT, opening)));
         }
     }
 
@@ -140,8 +142,9 @@ impl Pool {
     pub fn leave(&self, hop: &Hop) {
         let mut open = self.open.lock();
         open.count -= 1;
-        if open.queues.get(hop).is_some_and(mpsc::Sender::is_closed) {
-            open.queues.remove(hop);
+        let key = peer(hop);
+        if open.queues.get(&key).is_some_and(mpsc::Sender::is_closed) {
+            open.queues.remove(&key);
         }
         let source = hop.address.ip();
         if let Some(others @ 1..) = open.per_source.remove(&source).map(|it| it - 1) {
@@ -153,7 +156,7 @@ impl Pool {
         self.open
             .lock()
             .queues
-            .get(hop)
+            .get(&peer(hop))
             .filter(|it| !it.is_closed())
             .cloned()
     }
@@ -170,7 +173,7 @@ impl Pool {
         let (sender, queue) = mpsc::channel(QUEUE);
         open.count += 1;
         open.per_source.insert(source, from_source + 1);
-        open.queues.insert(hop.clone(), sender.clone());
+        open.queues.insert(peer(&hop), sender.clone());
         Ok((sender, Connection::new(self.clone(), hop, queue)))
     }
 
@@ -181,9 +184,30 @@ impl Pool {
         } else {
             CONNECT
         };
-        let opening = within(patience, self.clone().connect(first.to.clone()));
-        self.spawn(connection.run(opening, self.options.keep_alive));
+        let connecting = within(patience, self.clone().connect(first.to.clone()));
+        let ping = self.options.keep_alive;
+        self.spawn(connection.run(async move { Ok(Wire::Stream(connecting.await?, ping)) }));
         Ok(sender)
+    }
+
+    /// The handshakes of a connection that a peer has opened.
+    async fn greet(self: Arc<Self>, stream: TcpStream, transport: Transport) -> io::Result<Wire> {
+        stream.set_nodelay(true)?;
+        let gap = self.options.keep_open;
+        if let Some(gap) = gap {
+            // TCP's own keep-alive gets an answer out through the NAT, whatever the phone knows.
+            let probes = TcpKeepalive::new().with_time(gap).with_interval(gap);
+            SockRef::from(&stream).set_tcp_keepalive(&probes)?;
+        }
+        let stream: Stream = match (transport.is_secure(), self.options.identity.clone()) {
+            (true, Some(identity)) => Box::new(TlsAcceptor::from(identity).accept(stream).await?),
+            (true, None) => return Err(io::Error::other("there is no certificate")),
+            (false, _) => Box::new(stream),
+        };
+        Ok(match transport.is_websocket() {
+            true => Wire::WebSocket(Box::new(websocket::accept(stream).await?), gap),
+            false => Wire::Stream(stream, None),
+        })
     }
 
     async fn connect(self: Arc<Self>, to: Hop) -> io::Result<Stream> {
@@ -195,8 +219,9 @@ impl Pool {
         }?;
         // The peer must see the address that our datagrams and our Via have.
         let ours = self.options.listen.iter().find(|it| it.is_ipv4() == v4);
-        if let Some(ours) = ours.filter(|it| !it.ip().is_unspecified()) {
-            socket.bind(SocketAddr::new(ours.ip(), 0))?;
+        let ours = to.local.or(ours.map(SocketAddr::ip));
+        if let Some(ours) = ours.filter(|it| !it.is_unspecified()) {
+            socket.bind(SocketAddr::new(ours, 0))?;
         }
         let stream = socket.connect(to.address).await?;
         stream.set_nodelay(true)?;
@@ -218,6 +243,14 @@ impl Pool {
             .clone()
             .map_err(io::Error::other)?;
         Ok(Box::new(connector.connect(name, stream).await?))
+    }
+}
+
+/// A connection serves its peer, whichever of our addresses it has.
+fn peer(hop: &Hop) -> Hop {
+    Hop {
+        local: None,
+        ..hop.clone()
     }
 }
 

@@ -58,7 +58,7 @@ impl Resolver {
         let wanted = |it: &Transport| {
             target.port.is_none() && target.transport.is_none_or(|only| only == *it)
         };
-        let services = Transport::ALL
+        let services = Transport::DIALLED
             .into_iter()
             .filter(wanted)
             .map(|it| servers(dns, host, it));
@@ -80,10 +80,9 @@ impl Resolver {
             let mut found: Vec<_> = found.iter().flat_map(|it| it.iter()).collect();
             found.sort_by_key(|it| it.is_ipv6());
             hops.extend(found.into_iter().map(|ip| Hop {
-                transport,
-                address: SocketAddr::new(ip, port),
                 // RFC 5922: the certificate is for the name that was asked for, not the one that DNS gave.
                 name: (transport == Transport::Tls).then(|| host.into()),
+                ..Hop::new(transport, SocketAddr::new(ip, port))
             }));
         }
         hops.truncate(MAX_HOPS);
@@ -125,6 +124,7 @@ async fn servers(
         Transport::Udp => "_sip._udp",
         Transport::Tcp => "_sip._tcp",
         Transport::Tls => "_sips._tcp",
+        Transport::Ws | Transport::Wss => return Vec::new(),
     };
     let found = dns.srv_lookup(format!("{service}.{host}.")).await;
     let answers = found.iter().flat_map(|it| it.answers());

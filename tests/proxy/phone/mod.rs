@@ -38,7 +38,9 @@ pub struct Phone {
     pub media: (String, String),
     pub late_offer: bool,
     pub answers: bool,
-    /// Added to its INVITEs and their 2xx.
+    /// Without one, it answers probes as RFC 3261 says.
+    pub manner: Option<Manner>,
+    /// Added to its INVITEs and their 2xx, and to its REGISTERs.
     pub headers: Vec<(&'static str, String)>,
     /// Each request and response that got past its transaction.
     pub seen: Vec<Message>,
@@ -49,6 +51,13 @@ pub struct Phone {
     dialling: Option<ClientId>,
     sent: HashMap<ClientId, Message>,
     transactions: Transactions,
+}
+
+/// The statuses for a probe of a call that it has, and of one that it lacks. 0 is no answer.
+#[derive(Debug, Clone, Copy)]
+pub struct Manner {
+    pub info: [u16; 2],
+    pub options: [u16; 2],
 }
 
 #[derive(Clone)]
@@ -80,6 +89,7 @@ impl Phone {
             media: ("application/sdp".to_owned(), SDP.to_owned()),
             late_offer: false,
             answers: true,
+            manner: None,
             headers: Vec::new(),
             seen: Vec::new(),
             legs: Vec::new(),
@@ -109,7 +119,7 @@ impl Phone {
             .header("Call-ID", &self.tag)
             .header("CSeq", format!("{} REGISTER", self.registrations));
         self.send(
-            request
+            self.with_headers(request)
                 .header("Contact", contact)
                 .header("Expires", seconds)
                 .finish(),
@@ -177,7 +187,9 @@ impl Phone {
     }
 
     pub fn along(&self, leg: &Leg, method: Method, cseq: u32) -> Builder {
-        let routes = leg.routes.iter();
+        // A test may have it play the proxy before it too.
+        let own = format!("<sip:{};lr>", self.socket);
+        let routes = leg.routes.iter().filter(|it| **it != own);
         routes
             .fold(self.start(method, &leg.target), |request, it| {
                 request.header("Route", it)
@@ -241,12 +253,12 @@ impl Phone {
         Builder::request(method, uri).header("Via", via)
     }
 
+    fn with_headers(&self, message: Builder) -> Builder {
+        (self.headers.iter()).fold(message, |it, (name, value)| it.header(name, value))
+    }
+
     fn with_media(&self, message: Builder, described: bool) -> Bytes {
-        let message = message.header("Contact", self.contact());
-        let message = self
-            .headers
-            .iter()
-            .fold(message, |it, (name, value)| it.header(name, value));
+        let message = self.with_headers(message.header("Contact", self.contact()));
         if described {
             message.body(&self.media.0, self.media.1.as_bytes())
         } else {

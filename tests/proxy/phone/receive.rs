@@ -87,7 +87,14 @@ impl Phone {
     fn on_request(&mut self, id: ServerId, request: &Message) {
         let (method, cseq) = (request.method(), request.cseq().unwrap().number);
         let leg = self.legs.iter_mut().find(|it| it.has(request) && it.up);
+        let by_manner = self.manner.and_then(|it| match method {
+            Some(Method::Info) => Some(it.info[usize::from(leg.is_none())]),
+            Some(Method::Options) => Some(it.options[usize::from(leg.is_none())]),
+            _ => None,
+        });
         let status = match (method, leg) {
+            _ if by_manner == Some(0) => return,
+            _ if let Some(status) = by_manner => status,
             (Some(Method::Ack), leg) => {
                 if let Some(leg) = leg {
                     let number = |it: &Packet| {
