@@ -9,6 +9,7 @@ mod wire;
 mod aliases;
 mod bad_input;
 mod desk;
+mod dialling;
 mod identity;
 mod leases;
 mod operations;

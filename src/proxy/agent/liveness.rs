@@ -37,7 +37,7 @@ impl Agent {
                 session.hang_up = vec![side.other()];
                 self.end(dialog, "a phone no longer knows the call", now);
             }
-            Finding::Forgotten => self.end(dialog, "a phone answers as it does for no call", now),
+            Finding::Forgotten => self.end(dialog, "a probe is answered as for no call", now),
             Finding::Up => {
                 let inconclusive = end.watch.is_inconclusive();
                 if let Some(room) = &session.room {

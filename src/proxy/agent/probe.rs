@@ -66,7 +66,8 @@ pub(super) enum Finding {
     Up,
     /// The phone says that it has no such call.
     Denied,
-    /// It now answers as it does for a call that never was.
+    /// It now answers as it does for a call that never was, or a proxy on the way has lost the call.
+    /// The two may still hear each other.
     Forgotten,
     Ask(Question),
     Nothing,
@@ -148,7 +149,8 @@ impl Watch {
         match (purpose, reply) {
             (Purpose::Control, Reply::Phone(status)) => trial.control = Some(status),
             (Purpose::Control, _) => trial.controls_sent = CONTROL_TRIES,
-            (_, Reply::Phone(NO_DIALOG) | Reply::Proxy(NO_DIALOG)) => return Finding::Denied,
+            (_, Reply::Phone(NO_DIALOG)) => return Finding::Denied,
+            (_, Reply::Proxy(NO_DIALOG)) => return Finding::Forgotten,
             (_, Reply::Phone(status)) if self.telling == Some((kind, status)) => {
                 return Finding::Forgotten;
             }
