@@ -157,6 +157,9 @@ fn the_first_200_after_the_managers_restart_waits_for_the_lease() {
     let mut lab = Lab::up();
     let (_kamailio, relay) = relayed(&mut lab);
     let (_alice, mut bob) = (lab.answering("alice"), Wire::new(&lab, "b", Some("bob")));
+    // Without a receipt Kamailio would not send the call at all.
+    let has_receipt = |it: &String| it.contains(r#""receipt":""#);
+    eventually("a receipt", || relay.take().into_iter().find(has_receipt));
     relay.refuse(Some("/v1/roster {"));
     lab.restart("a", "manager");
     std::thread::scope(|scope| {
