@@ -3,18 +3,11 @@
 /* exported onRegister, chooseServer, onInvite, onBranch, onCancel, onRefused, inDialog, onReply,
    onStrayReply, onWatchTimer, onReportTimer, onSetUpTimer */
 
-var roster = require("./kamailio.roster.js"), shared = require("./kamailio.shared.js");
+var roster = require("./kamailio.roster.js"), shared = require("./kamailio.shared.js"), watch = require("./kamailio.watch.js");
 var get = shared.get, put = shared.put, remove = shared.remove, merged = shared.merged;
-var pv = shared.pv, setting = shared.setting;
+var pv = shared.pv, setting = shared.setting, written = shared.written, OTHER = shared.OTHER;
 
-var ACK_MS = 32000;
-var SILENCE_MS = 45000;
-var STALL_MS = 10000;
 var REDIRECT_MS = 60000;
-var TICKS_PER_PROBE = 5;
-// Whoever sends one of these in answer to a probe may be a proxy that cannot reach the phone.
-var NO_SIGN_OF_LIFE = [403, 404, 407, 408, 410, 477, 478, 480, 482, 483, 502, 503, 504];
-var OTHER = { caller: "callee", callee: "caller" };
 
 // ---- What kamailio.cfg calls
 
@@ -103,29 +96,11 @@ function onReply() {
 
 // Probes are sent without a transaction, so their answers come here.
 function onStrayReply() {
-  var probe = /;branch=z9hG4bK\.probe\.([0-9a-f-]{36})\.(\d+)/.exec(pv("$hdr(Via)"));
-  var found = probe && findDialog(), status = KSR.pv.get("$rs");
-  if (!probe || !found || found.call[OTHER[found.sender]].secret !== probe[1]) return;
-  if (status < 200 || NO_SIGN_OF_LIFE.indexOf(status) >= 0) return;
-  var call = found.call, sent = Math.min(Number(probe[2]), Date.now()), before = get("marks", probe[1]);
-  if (before === "gone") return;
-  // An answer may have waited in a queue, so it counts from when its probe was sent.
-  put("marks", probe[1], status === 481 ? "gone" : Math.max(sent, before));
-  var heard = [lastHeard(call, "caller"), lastHeard(call, "callee")];
-  if (call.room && heard.indexOf("gone") < 0) roster.confirm(call.room, Math.min(heard[0], heard[1]));
+  var found = findDialog();
+  if (found && found.call.answered) watch.onReply(found.call, OTHER[found.sender]);
 }
 
-var ticks = 0, lastTick = 0, awakeSince = 0;
-
-function onWatchTimer() {
-  ticks++;
-  // A phone that was not asked has not been silent.
-  if (Date.now() - lastTick > STALL_MS) awakeSince = Date.now();
-  lastTick = Date.now();
-  shared.values("calls").forEach(watch);
-  roster.watched();
-}
-
+function onWatchTimer() { watch.tick(giveUp); }
 function onReportTimer() { roster.reportIfDue(); }
 function onSetUpTimer() { roster.repeatSetUps(); }
 
@@ -215,6 +190,7 @@ function close(call) {
   call.over = true;
   save(call);
   remove("calls", key(call.dialog));
+  remove("unwatched", key(call.dialog));
   if (call.room) roster.endAndWait(call.room);
 }
 
@@ -228,41 +204,13 @@ function orEnd(call, follow) {
   }
 }
 
-// Ends a call that is dead, and probes the phones of one whose turn it is.
-function watch(call) {
-  var longerThan = function (span, since) { return Date.now() - Math.max(since, awakeSince) > span; };
-  var dead = !call.acknowledged && longerThan(ACK_MS, call.answered) || Object.keys(OTHER).some(function (side) {
-    var heard = lastHeard(call, side);
-    return heard === "gone" || longerThan(SILENCE_MS, heard);
-  });
-  var due = (ticks + call.answered) % TICKS_PER_PROBE === 0 || call.room && roster.isDoubted(call.room);
-  if (dead) remove("calls", key(call.dialog));
-  if (dead && call.room) roster.end(call.room);
-  if (!dead && due && call.acknowledged) Object.keys(OTHER).forEach(function (side) { probe(call, side); });
-}
-
-// A time, or "gone" if the phone no longer knows the call.
-function lastHeard(call, side) { return get("marks", call[side].secret) || call.answered; }
-
-// Phones answer OPTIONS after a call has ended, but not INFO. CSeq 0 puts no later request out of order.
-function probe(call, side) {
-  var party = call[side], transport = /;transport=(\w+)/.exec(party.hop);
-  var name = function (whose) {
-    return "<" + written(call[whose]) + ">;tag=" + call.dialog[whose === "caller" ? "from_tag" : "to_tag"];
-  };
-  var lines = [
-    "INFO " + (party.target || party.address) + " SIP/2.0",
-    "Via: SIP/2.0/" + (transport ? transport[1].toUpperCase() : "UDP") + " " + party.socket +
-      ";branch=z9hG4bK.probe." + party.secret + "." + Date.now() + ";rport"
-  ].concat(party.route.map(function (it) { return "Route: " + it; }), [
-    "Max-Forwards: 70",
-    "From: " + name(OTHER[side]),
-    "To: " + name(side),
-    "Call-ID: " + call.dialog.call_id,
-    "CSeq: 0 INFO",
-    "Content-Length: 0"
-  ]);
-  KSR.corex.send_data(party.hop, lines.join("\r\n") + "\r\n\r\n");
+// Ends a call's session. A dead call is forgotten, so the far proxy's next probe gets 481. Any other
+// may be healthy, so its requests still pass, and the far proxy learns from the phone what we did.
+function giveUp(call, isDead) {
+  call.unwatched = true;
+  if (!isDead) save(call);
+  remove("calls", key(call.dialog));
+  if (call.room) roster.end(call.room);
 }
 
 // Gets an announcement for a local party who has made none. It is asked for once.
@@ -304,12 +252,7 @@ function hasFeatureTag() {
 }
 
 function recordRoute() {
-  var routes = [];
-  for (var at = 0, count = KSR.pv.get("$hdrc(Record-Route)"); at < count; at++) {
-    KSR.pv.seti("$var(at)", at);
-    routes = routes.concat(pv("$(hdr(Record-Route)[$var(at)])").match(/<[^>]*>/g) || []);
-  }
-  return routes;
+  return shared.headers("Record-Route").join().match(/<[^>]*>/g) || [];
 }
 
 function replaces() {
@@ -348,23 +291,27 @@ function attributes(text) {
   return all;
 }
 
-// Gives the message's dialog, and the side that From names.
+// Gives the message's dialog, and the side that From names. A control goes where its probe would.
 function findDialog() {
-  var call = load({ call_id: pv("$ci"), from_tag: pv("$ft"), to_tag: pv("$tt") });
+  var controlled = watch.controlledTag();
+  return dialogWith(pv("$tt")) || controlled && dialogWith(controlled);
+}
+
+function dialogWith(toTag) {
+  var call = load({ call_id: pv("$ci"), from_tag: pv("$ft"), to_tag: toTag });
   if (call) return { call: call, sender: "caller" };
-  call = load({ call_id: pv("$ci"), from_tag: pv("$tt"), to_tag: pv("$ft") });
+  call = load({ call_id: pv("$ci"), from_tag: toTag, to_tag: pv("$ft") });
   return call && { call: call, sender: "callee" };
 }
 
 // ---- Stored dialogs
 
 function key(dialog) { return JSON.stringify([dialog.call_id, dialog.from_tag, dialog.to_tag]); }
-function load(dialog) { return get("calls", key(dialog)) || get("passing", key(dialog)); }
+function load(dialog) { return get("calls", key(dialog)) || get("passing", key(dialog)) || get("unwatched", key(dialog)); }
 
 function save(call) {
   if (call.answered) remove("passing", key(call.dialog));
-  put(call.answered && !call.over ? "calls" : "passing", key(call.dialog), call);
+  put(!call.answered || call.over ? "passing" : call.unwatched ? "unwatched" : "calls", key(call.dialog), call);
 }
 
-function written(party) { return party.written || party.address; }
 function ownAddress(user) { return "sip:" + user + "@" + setting("domain"); }

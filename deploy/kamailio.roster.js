@@ -24,7 +24,7 @@ var MALFORMED = [400, 413, 422];
 function open(id, call) {
   var workers = Number(shared.setting("workers")), spare = Math.ceil(workers / 4);
   call = shared.merged({ room: id, reannounced: [], seats: [] }, call);
-  put("rooms", id, { call: call, opened: Date.now(), version: 0, inForce: 0 });
+  put("rooms", id, { call: call, opened: Date.now(), version: 0, inForce: 0, remarks: 0 });
   holding(call.dialog, function () {
     if (names("held").length > Math.max(workers - spare, 1)) put("due", id, Date.now());
     else sendAndWait(id);
@@ -46,6 +46,17 @@ function add(id, list, items) {
     if (room.inForce >= added.version) return;
     put("unsure", id, true);
     hurry();
+  });
+}
+
+// Says whether a phone's answers fail to show that it is on the call. Nothing waits for the manager to hear it.
+function noteInconclusive(id, side, inconclusive) {
+  var known = get("rooms", id);
+  if (!known || Boolean(known.call[side].inconclusive) === inconclusive) return;
+  change(id, function (room) {
+    room.call[side].inconclusive = inconclusive;
+    room.remarks++;
+    put("due", id, Date.now());
   });
 }
 
@@ -118,7 +129,7 @@ function send(id) {
     }
     if (outcome !== "taken") put("due", id, Date.now() + (outcome === "partial" ? PARTIAL_RETRY_MS : RETRY_MS));
     if (outcome !== "taken" || room.version !== sent.version) return;
-    remove("due", id);
+    if (room.remarks === sent.remarks) remove("due", id);
     room.call.seats = [];
     room.call.reannounced = room.call.reannounced.slice(-KEPT_ANNOUNCEMENTS);
   });
@@ -184,7 +195,8 @@ function doubtAll() {
 
 // Its 2xx or ACK is as good as a probe's answer, and may still be held.
 function isNew(room) { return Date.now() - room.opened < HOLD_MS; }
-function isDoubted(id) { return get("doubted", id) !== null; }
+function doubtedSince(id) { return get("doubted", id); }
+function isDoubted(id) { return doubtedSince(id) !== null; }
 
 // Both phones have answered probes that were sent at `time` or later.
 function confirm(id, time) {
@@ -304,6 +316,6 @@ function post(path, body, patience) {
 
 module.exports = {
   open: open, add: add, end: end, endAndWait: endAndWait, announce: announce,
-  watched: watched, isDoubted: isDoubted, confirm: confirm,
+  watched: watched, doubtedSince: doubtedSince, confirm: confirm, noteInconclusive: noteInconclusive,
   reportIfDue: reportIfDue, repeatSetUps: repeatSetUps
 };

@@ -1,8 +1,21 @@
-// What Kamailio's processes share: the settings in kamailio.cfg, and JSON values in its htables.
+// What the scripts and Kamailio's processes share: the settings in kamailio.cfg, and JSON values in its htables.
+
+var OTHER = { caller: "callee", callee: "caller" };
 
 function pv(name) { return String(KSR.pv.gete(name)); }
 function setting(name) { return pv("$sel(cfg_get.scaca." + name + ")"); }
 function words(text) { return text.match(/\S+/g) || []; }
+function written(party) { return party.written || party.address; }
+
+// Each header of this name in the message in hand.
+function headers(name) {
+  var all = [];
+  for (var at = 0, count = KSR.pv.get("$hdrc(" + name + ")"); at < count; at++) {
+    KSR.pv.seti("$var(at)", at);
+    all.push(pv("$(hdr(" + name + ")[$var(at)])"));
+  }
+  return all;
+}
 
 function get(table, name) { return JSON.parse(KSR.htable.sht_gete(table, name) || "null"); }
 function remove(table, name) { KSR.htable.sht_rm(table, name); }
@@ -39,6 +52,6 @@ function merged(into, more) {
 }
 
 module.exports = {
-  pv: pv, setting: setting, words: words, merged: merged,
+  pv: pv, setting: setting, words: words, headers: headers, merged: merged, written: written, OTHER: OTHER,
   get: get, put: put, remove: remove, locked: locked, names: names, values: values
 };

@@ -12,5 +12,8 @@ mod aliases;
 mod calls;
 mod faults;
 mod guards;
+mod liveness;
+mod phones;
 mod relay;
 mod server;
+mod stock;

@@ -12,7 +12,7 @@ use std::{
 use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::net::TcpSocket;
 
-use crate::support::{Process, eventually, lab::Lab, project};
+use crate::support::{Process, eventually, lab::Lab, manual, project};
 
 /// Dropping it is `kill -9` of all its processes.
 pub struct Kamailio {
@@ -36,16 +36,12 @@ impl Kamailio {
             lab.dir().join(format!("kamailio-{company}")),
         );
         fs::create_dir_all(dir.join("users")).unwrap();
-        let mut users = "username(string) domain(string) ha1(string)\n".to_owned();
-        for line in fs::read_to_string(home.join("passwords"))
-            .unwrap()
-            .lines()
-            .skip(1)
-        {
-            users += &line.split(['@', ' ']).take(3).collect::<Vec<_>>().join(":");
-            users.push('\n');
-        }
-        fs::write(dir.join("users/subscriber"), users).unwrap();
+        let steps = manual::block("docs/kamailio.md", "Setting it up", "sh");
+        let last = &steps[steps.find("awk ").unwrap()..];
+        let mut shell = assert_cmd::Command::new("sh");
+        shell.args(["-c", &last.replace("/etc/kamailio/", "")]);
+        shell.env("SCACA_HOME", &home).current_dir(&dir);
+        shell.assert().success();
         let routes: Vec<_> = ["a", "b", "c"]
             .into_iter()
             .filter(|it| lab.dir().join(it).exists())
