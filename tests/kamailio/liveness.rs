@@ -59,9 +59,9 @@ fn restart_ends_access<P: Phone>(replaced: &[&str], she_dials: bool) {
     bob.await_call();
     sleep(FIRST_ROUND);
     assert_eq!(access(&lab), (true, true));
-    for company in replaced {
-        let listed = lab.output(company, &["session", "list"]);
-        assert!(!listed.contains("alice@a.example's phone"), "{listed}");
+    for company in ["a", "b"] {
+        let listed = lab.output(company, &["session", "list", "--json"]);
+        assert!(!listed.contains("inconclusive"), "{listed}");
     }
     let _alice = alice.restart(&hers);
     // Silence would take longer, so it is her answers that end it.

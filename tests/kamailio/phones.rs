@@ -76,3 +76,17 @@ fn a_call_that_is_dialled_at_the_proxys_address_is_the_users() {
     bob.call(&format!("alice@{}", lab.get("A_PROXY")), "by-address");
     assert_eq!(access(&lab), (true, true));
 }
+
+#[test]
+#[ignore = "needs kamailio"]
+fn a_digest_user_name_may_be_the_whole_address() {
+    let (lab, _kamailio) = lab();
+    let habits = Habits {
+        gives_domain: true,
+        ..Habits::default()
+    };
+    let _bob = lab.answering("bob");
+    let mut alice = Stock::registered(&lab, "alice", habits);
+    alice.call("bob@b.example", "whole");
+    assert_eq!(access(&lab), (true, true));
+}
