@@ -19,6 +19,12 @@ const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%').add(b'"').add(b'\\');
 /// Of more media-style announcements than this, the rest are stripped but not read.
 const MAX_READ: usize = 16;
 
+/// Where lines were joined by spaces or by a written-out `\r\n`, the session level has no end to find.
+pub(super) fn has_lines(sdp: &[u8]) -> bool {
+    let first = lines::split(sdp).find(|line| line.text.contains(&b'='));
+    first.is_some_and(|line| memchr::memchr_iter(b'=', line.text).count() == 1)
+}
+
 /// Adds the announcement to a description that has none.
 pub(super) fn add(sdp: &[u8], announcement: &Announcement, style: Style) -> Vec<u8> {
     let lines: Vec<_> = lines::split(sdp).collect();
@@ -33,9 +39,13 @@ pub(super) fn add(sdp: &[u8], announcement: &Announcement, style: Style) -> Vec<
         Style::Media => (last, media_lines(&lines, announcement)),
     };
     let (before, after) = sdp.split_at(lines[..at].iter().map(Line::length).sum());
-    let bare_lf = lines.first().is_some_and(|line| line.end == b"\n") && !before.ends_with(b"\r");
-    let end = if bare_lf { "\n" } else { "\r\n" };
-    let new = if before.ends_with(b"\n") {
+    // The end of the line above cannot join what follows into another end, as CR and LF would.
+    let mut ends = lines[..at].iter().rev().map(|line| line.end);
+    let end = ends
+        .find(|end| !end.is_empty())
+        .map(String::from_utf8_lossy);
+    let end = end.as_deref().unwrap_or("\r\n");
+    let new = if before.ends_with(end.as_bytes()) {
         new.join(end) + end
     } else {
         end.to_owned() + &new.join(end)

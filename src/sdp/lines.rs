@@ -2,11 +2,22 @@
 
 use std::{borrow::Cow, ops::Range};
 
+use memchr::{memchr, memchr2};
+
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Line<'a> {
     pub text: &'a [u8],
-    /// CRLF, LF, or nothing on a last line.
+    /// One of [`Ends`], or nothing on a last line.
     pub end: &'a [u8],
+}
+
+/// What ends a line.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Ends {
+    /// CRLF or LF, as RFC 8866 section 5 has it.
+    Standard,
+    /// A bare CR too, as many phones have it, and the CR CR LF of a file that was converted twice.
+    Any,
 }
 
 /// Where a media section's `c=` line stands.
@@ -24,12 +35,35 @@ pub(super) struct Section {
     pub lines: Range<usize>,
 }
 
+impl Ends {
+    pub fn split(self, mut rest: &[u8]) -> impl Iterator<Item = Line<'_>> {
+        std::iter::from_fn(move || {
+            let (at, length) = self.find(rest).unwrap_or((rest.len(), 0));
+            let (text, end) = rest[..at + length].split_at(at);
+            rest = &rest[at + length..];
+            (at + length > 0).then_some(Line { text, end })
+        })
+    }
+
+    /// Where the first line end is, and its length.
+    fn find(self, bytes: &[u8]) -> Option<(usize, usize)> {
+        if self == Self::Standard {
+            let feed = memchr(b'\n', bytes)?;
+            let before = usize::from(bytes[..feed].ends_with(b"\r"));
+            return Some((feed - before, 1 + before));
+        }
+        let at = memchr2(b'\r', b'\n', bytes)?;
+        Some(match bytes[at..] {
+            [b'\r', b'\r', b'\n', ..] => (at, 3),
+            [b'\r', b'\n', ..] => (at, 2),
+            _ => (at, 1),
+        })
+    }
+}
+
+/// A description's lines: all that any reader could take for one.
 pub(super) fn split(bytes: &[u8]) -> impl Iterator<Item = Line<'_>> {
-    bytes.split_inclusive(|byte| *byte == b'\n').map(|whole| {
-        let text = whole.strip_suffix(b"\r\n").or(whole.strip_suffix(b"\n"));
-        let (text, end) = whole.split_at(text.unwrap_or(whole).len());
-        Line { text, end }
-    })
+    Ends::Any.split(bytes)
 }
 
 /// The lines before the first `m=`.
@@ -68,12 +102,12 @@ pub(super) fn value<'a>(lines: &[Line<'a>], prefix: &str) -> Option<Cow<'a, str>
 
 impl<'a> Line<'a> {
     pub fn is(&self, prefix: &str) -> bool {
-        let head = self.text.get(..prefix.len());
+        let head = self.unindented().get(..prefix.len());
         head.is_some_and(|head| head.eq_ignore_ascii_case(prefix.as_bytes()))
     }
 
     pub fn value(&self, prefix: &str) -> Option<Cow<'a, str>> {
-        let rest = || String::from_utf8_lossy(self.text[prefix.len()..].trim_ascii());
+        let rest = || String::from_utf8_lossy(self.unindented()[prefix.len()..].trim_ascii());
         self.is(prefix).then(rest)
     }
 
@@ -84,5 +118,10 @@ impl<'a> Line<'a> {
 
     pub fn length(&self) -> usize {
         self.text.len() + self.end.len()
+    }
+
+    /// SDP that was copied from a log or an RFC is indented.
+    fn unindented(&self) -> &'a [u8] {
+        self.text.trim_ascii_start()
     }
 }

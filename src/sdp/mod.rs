@@ -10,6 +10,7 @@ mod multipart;
 
 use std::{borrow::Cow, fmt, str::FromStr};
 
+use self::lines::Ends;
 use crate::model::{self, Announcement};
 
 /// The Content-Type of a bare session description.
@@ -40,6 +41,8 @@ pub struct Found {
 pub enum Error {
     #[error("there is no SDP to put the announcement in")]
     NoSdp,
+    #[error("the SDP's first line goes on after v=0; end each line with CRLF")]
+    NoLines,
     #[error("the body holds two announcements that differ; strip them and inject one")]
     Conflict,
     #[error("{0:?} is not a style; write attribute or media")]
@@ -53,27 +56,44 @@ pub fn inject(
     announcement: &Announcement,
     style: Style,
 ) -> Result<Vec<u8>, Error> {
-    let mut done = false;
-    let body = multipart::rewrite(content_type, body, &mut |sdp| {
-        let bare = description::strip(sdp);
-        if done || !is_description(&bare) {
-            return bare;
+    let bare = strip(content_type, body);
+    let mut outcome = Err(Error::NoSdp);
+    let body = multipart::rewrite(content_type, &bare, Ends::Any, &mut |sdp| {
+        if outcome != Err(Error::NoSdp) || !is_description(sdp) {
+            return sdp.into();
         }
-        done = true;
-        description::add(&bare, announcement, style).into()
+        outcome = description::has_lines(sdp)
+            .then_some(())
+            .ok_or(Error::NoLines);
+        description::add(sdp, announcement, style).into()
     });
-    done.then(|| body.into_owned()).ok_or(Error::NoSdp)
+    outcome.map(|()| body.into_owned())
 }
 
 /// Takes every announcement out. A body without one comes back borrowed.
 pub fn strip<'a>(content_type: &str, body: &'a [u8]) -> Cow<'a, [u8]> {
-    multipart::rewrite(content_type, body, &mut description::strip)
+    // Readers differ on whether a bare CR can end a part, so neither kind is left one to find.
+    let once = multipart::rewrite(content_type, body, Ends::Any, &mut description::strip);
+    if !has_bare_return(&once) {
+        return once;
+    }
+    let twice = multipart::rewrite(content_type, &once, Ends::Standard, &mut description::strip);
+    match twice {
+        Cow::Owned(twice) => twice.into(),
+        Cow::Borrowed(_) => once,
+    }
 }
 
 /// The body's announcement, in either style.
 pub fn extract(content_type: &str, body: &[u8]) -> Result<Option<Found>, Error> {
-    let descriptions = multipart::descriptions(content_type, body);
-    let mut all = descriptions.into_iter().flat_map(description::read);
+    let read = |ends| {
+        let descriptions = multipart::descriptions(content_type, body, ends);
+        descriptions.into_iter().flat_map(description::read)
+    };
+    let mut all = read(Ends::Any).peekable();
+    if all.peek().is_none() && has_bare_return(body) {
+        all = read(Ends::Standard).peekable();
+    }
     let Some(first) = all.next() else {
         return Ok(None);
     };
@@ -87,7 +107,7 @@ pub fn extract(content_type: &str, body: &[u8]) -> Result<Option<Found>, Error> 
 
 /// The body's first session description: the offer or the answer.
 pub fn find<'a>(content_type: &str, body: &'a [u8]) -> Option<&'a [u8]> {
-    let descriptions = multipart::descriptions(content_type, body);
+    let descriptions = multipart::descriptions(content_type, body, Ends::Any);
     descriptions.into_iter().find(|sdp| is_description(sdp))
 }
 
@@ -95,6 +115,10 @@ pub fn find<'a>(content_type: &str, body: &'a [u8]) -> Option<&'a [u8]> {
 pub fn is_description(bytes: &[u8]) -> bool {
     let bytes = bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(bytes);
     bytes.trim_ascii_start().starts_with(b"v=")
+}
+
+fn has_bare_return(body: &[u8]) -> bool {
+    memchr::memchr_iter(b'\r', body).any(|at| body.get(at + 1) != Some(&b'\n'))
 }
 
 impl Found {

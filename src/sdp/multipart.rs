@@ -2,16 +2,16 @@
 
 use std::{borrow::Cow, ops::Range};
 
-use super::{CONTENT_TYPE, is_description, lines};
+use super::{CONTENT_TYPE, is_description, lines::Ends};
 
 /// Parts that are nested deeper than this are not looked into.
 const MAX_DEPTH: usize = 8;
 
 type Edit<'a, 'e> = &'e mut dyn FnMut(&'a [u8]) -> Cow<'a, [u8]>;
 
-pub(super) fn descriptions<'a>(content_type: &str, body: &'a [u8]) -> Vec<&'a [u8]> {
+pub(super) fn descriptions<'a>(content_type: &str, body: &'a [u8], ends: Ends) -> Vec<&'a [u8]> {
     let mut found = Vec::new();
-    rewrite(content_type, body, &mut |sdp| {
+    rewrite(content_type, body, ends, &mut |sdp| {
         found.push(sdp);
         sdp.into()
     });
@@ -19,16 +19,23 @@ pub(super) fn descriptions<'a>(content_type: &str, body: &'a [u8]) -> Vec<&'a [u
 }
 
 /// Passes each description through `edit`, which gives back a borrowed one to leave it alone.
-pub(super) fn rewrite<'a>(content_type: &str, body: &'a [u8], edit: Edit<'a, '_>) -> Cow<'a, [u8]> {
+/// `ends` are those of the delimiters and of the parts' headers.
+pub(super) fn rewrite<'a>(
+    content_type: &str,
+    body: &'a [u8],
+    ends: Ends,
+    edit: Edit<'a, '_>,
+) -> Cow<'a, [u8]> {
     if content_type.trim().is_empty() && is_description(body) {
         return edit(body);
     }
-    descend(content_type, body, edit, 0)
+    descend(content_type, body, ends, edit, 0)
 }
 
 fn descend<'a>(
     content_type: &str,
     body: &'a [u8],
+    ends: Ends,
     edit: Edit<'a, '_>,
     depth: usize,
 ) -> Cow<'a, [u8]> {
@@ -44,9 +51,11 @@ fn descend<'a>(
         return body.into();
     };
     let (mut out, mut copied) = (Vec::new(), 0);
-    for range in parts(body, &boundary) {
-        let part = Part::read(&body[range.clone()]);
-        if let Cow::Owned(content) = descend(&part.content_type, part.content, edit, depth + 1) {
+    for range in parts(body, &boundary, ends) {
+        let part = Part::read(&body[range.clone()], ends);
+        if let Cow::Owned(content) =
+            descend(&part.content_type, part.content, ends, edit, depth + 1)
+        {
             out.extend_from_slice(&body[copied..range.start]);
             part.write(&content, &mut out);
             copied = range.end;
@@ -78,10 +87,10 @@ fn boundary(parameters: &str) -> Option<String> {
 }
 
 /// The line end before a delimiter belongs to the delimiter.
-fn parts(body: &[u8], boundary: &str) -> Vec<Range<usize>> {
+fn parts(body: &[u8], boundary: &str, ends: Ends) -> Vec<Range<usize>> {
     let mut parts = Vec::new();
     let (mut at, mut text_end, mut start) = (0, 0, None);
-    for line in lines::split(body) {
+    for line in ends.split(body) {
         let rest = line.text.strip_prefix(b"--");
         let rest = rest.and_then(|rest| rest.strip_prefix(boundary.as_bytes()));
         if let Some(rest @ (b"" | b"--")) = rest.map(<[u8]>::trim_ascii_end) {
@@ -91,8 +100,9 @@ fn parts(body: &[u8], boundary: &str) -> Vec<Range<usize>> {
             }
             start = Some(at + line.length());
         }
-        text_end = at + line.text.len();
         at += line.length();
+        // Of CR CR LF, the first CR may end the last line of a part.
+        text_end = at - line.end.len().min(2);
     }
     parts.extend(start.map(|start| start..body.len()));
     parts
@@ -107,10 +117,10 @@ struct Part<'a> {
 }
 
 impl<'a> Part<'a> {
-    fn read(bytes: &'a [u8]) -> Self {
+    fn read(bytes: &'a [u8], ends: Ends) -> Self {
         let (mut at, mut content_type, mut length) = (0, String::new(), None);
         let mut name = &b""[..];
-        for line in lines::split(bytes) {
+        for line in ends.split(bytes) {
             let mut value = line.text;
             if !matches!(value.first(), Some(b' ' | b'\t')) {
                 let colon = value.iter().position(|byte| *byte == b':');
@@ -161,7 +171,11 @@ mod tests {
     fn escapes_in_parameters_and_a_comment_after_the_type_hide_no_description() {
         let body = b"--a:b\r\nContent-Type: application/sdp (offer)\r\n\r\nv=0\r\n--a:b--\r\n";
         for parameters in [r#"x="a\";b";boundary="a:b""#, r#"boundary = "a\:b""#] {
-            let found = super::descriptions(&format!("multipart/mixed;{parameters}"), body);
+            let found = super::descriptions(
+                &format!("multipart/mixed;{parameters}"),
+                body,
+                super::Ends::Any,
+            );
             assert_eq!(found, [b"v=0"], "{parameters}");
         }
     }

@@ -58,8 +58,8 @@ fn descriptions() -> impl Strategy<Value = Vec<u8>> {
         b" ",
         b"a=x\r",
     ]);
-    let ends = || select(vec![&b"\r\n"[..], b"\n"]);
-    let last = select(vec![&b"\r\n"[..], b"\n", b""]);
+    let ends = || select(vec![&b"\r\n"[..], b"\n", b"\r", b"\r\r\n"]);
+    let last = select(vec![&b"\r\n"[..], b"\n", b"\r", b""]);
     (prop::collection::vec((ends(), line), 0..9), last).prop_map(|(lines, last)| {
         let lines = lines
             .into_iter()
@@ -115,6 +115,33 @@ proptest! {
         prop_assert_eq!(
             sdp::inject(kind, &once, &second, styles[1]),
             sdp::inject(kind, &body, &second, styles[1])
+        );
+    }
+}
+
+#[test]
+fn a_bare_cr_hides_no_announcement_from_either_kind_of_reader() {
+    let (kind, ours) = (
+        "multipart/mixed;boundary=b",
+        "a=drbac:1 manager=a.example:1",
+    );
+    for body in [
+        "--b\rContent-Type: application/sdp\r\rv=0\rOURS\r--b--\r",
+        "--b\r\nContent-Type: application/sdp\r\n\r\nv=0\r\ns=x\rOURS\r\n--b--\r\n",
+        "--b\r\n\r\ntext\r--b\r\nContent-Type: application/sdp\r\n\r\nv=0\r\nOURS\r\n--b--",
+        // To a strict reader, these bare CRs end neither the body nor the headers.
+        "--b\r\nContent-Type: application/sdp\r\n\r\nv=0\r--b--\r\nOURS\r\n--b--\r\n",
+        "--b\r\nX: y\r\rz\r\nContent-Type: application/sdp\r\n\r\nv=0\r\nOURS\r\n--b--",
+    ] {
+        let body = body.replace("OURS", ours);
+        assert!(
+            sdp::extract(kind, body.as_bytes()).unwrap().is_some(),
+            "{body:?}"
+        );
+        let stripped = sdp::strip(kind, body.as_bytes());
+        assert!(
+            !String::from_utf8_lossy(&stripped).contains("drbac"),
+            "{body:?}"
         );
     }
 }

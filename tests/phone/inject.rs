@@ -114,6 +114,28 @@ fn injecting_mends_each_length_in_its_own_spelling() {
 }
 
 #[test]
+fn the_attribute_is_at_session_level_whatever_the_line_ends() {
+    let manager = ["--manager", "a.example:8900"];
+    for name in ["only.sdp", "mixed.sdp", "body.sip", "parts.sip"] {
+        let announced = fixture(&format!("cr-{}", name.replace('.', "-announced.")));
+        assert_eq!(
+            edited(&manager, &fixture(&format!("cr-{name}"))),
+            announced,
+            "{name}"
+        );
+    }
+    for end in ["\r\r\n", "\n\r", "\n   "] {
+        let input = ["v=0", "t=0 0", "m=audio 4000 RTP/AVP 0", ""].join(end);
+        let output = String::from_utf8(edited(&manager, input.as_bytes())).unwrap();
+        assert!(
+            output.find("a=drbac").unwrap() < output.find("m=audio").unwrap(),
+            "{output:?}"
+        );
+        assert_eq!(edited(&["--strip"], output.as_bytes()), input.as_bytes());
+    }
+}
+
+#[test]
 fn the_media_style_goes_last_with_each_c_after_its_m() {
     let args =
         "--style media --manager 192.0.2.5:8900 --directory [::1]:427 --credential http://a/b";
@@ -182,6 +204,12 @@ fn bad_input_is_named() {
             b"ACK sip:a@b SIP/2.0\nl: 7\n\nv=0\na=drbac:1\n",
             "past Content-Length",
         ),
+        (
+            &manager,
+            br"v=0\r\nt=0 0\r\nm=audio 1 RTP/AVP 0",
+            "goes on after v=0",
+        ),
+        (&["--strip"], &fixture("cr-headers.sip"), "no bare CR"),
         (&manager, b"hello", "standard input: line 1"),
         (&["--extract"], b"", "standard input: it is empty"),
         (&["--strip", "/no/such"], b"", "/no/such"),

@@ -105,8 +105,11 @@ impl Args {
                     &announcement,
                     self.style,
                 );
-                body.map_err(|error| Error::new(error).at(&place).hint(hint))?
-                    .into()
+                body.map_err(|error| match error {
+                    sdp::Error::NoSdp => Error::new(error).at(&place).hint(hint),
+                    _ => Error::new(error).at(&place),
+                })?
+                .into()
             }
         };
         let mut out = Stdout::new();
@@ -150,6 +153,8 @@ impl<'a> Input<'a> {
                     .hint("mend that header, or remove it"))
             }
             None => Ok(Self::Sip(message)),
+            Some(fault) if has_returns_for_line_ends(message.bytes()) => Err(Error::new(fault)
+                .hint("SIP allows no bare CR above the body; end those lines with CRLF")),
             Some(fault) if is_sip => Err(Error::new(fault)
                 .hint("give the whole message as it was sent, with its own line ends")),
             Some(fault) => {
@@ -261,11 +266,18 @@ impl<'a> Input<'a> {
 fn cuts_its_sdp(message: &Message) -> bool {
     let (all, body) = (message.bytes(), message.body());
     let rest = &all[body.as_ptr_range().end.addr() - all.as_ptr().addr()..];
-    let in_a_line = sdp::is_description(body) && !body.ends_with(b"\n");
+    let in_a_line = sdp::is_description(body) && !matches!(body, [.., b'\r' | b'\n']);
     match rest.trim_ascii_start() {
         [b'a'..=b'z', b'=', ..] => true,
         more => in_a_line && !more.is_empty() && more.len() == rest.len(),
     }
+}
+
+/// Whether a SIP start line ends in a bare CR.
+fn has_returns_for_line_ends(bytes: &[u8]) -> bool {
+    let mut lines = bytes.trim_ascii_start().split(|byte| *byte == b'\n');
+    let first = lines.next().unwrap_or_default().trim_ascii_end();
+    first.contains(&b'\r') && first.windows(7).any(|it| it == b"SIP/2.0")
 }
 
 fn credential(uri: &str) -> std::result::Result<String, &'static str> {
