@@ -4,10 +4,17 @@ mod agent;
 mod console;
 mod order;
 mod runner;
+mod silence;
 mod sound;
 mod status;
 
-use std::{ffi::OsString, io, net::SocketAddr, path::PathBuf, time::Duration};
+use std::{
+    ffi::OsString,
+    io,
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 pub use console::await_foreground;
 pub use order::Callee;
@@ -102,8 +109,14 @@ pub enum Error {
         address: SocketAddr,
         cause: io::Error,
     },
-    #[error("{}: cannot play it: {cause}; give a WAV file of PCM, µ-law or floating-point samples", path.display())]
+    #[error("{}: cannot play it: {cause}", path.display())]
     Play { path: PathBuf, cause: String },
+    #[error(
+        "{}: cannot play it: {cause}; give a WAV file, which this makes: sox {} -e signed -b 16 converted.wav",
+        path.display(),
+        quoted(path)
+    )]
+    Format { path: PathBuf, cause: String },
     #[error("{}: cannot record to it: {cause}", path.display())]
     Record { path: PathBuf, cause: String },
     #[error("cannot run {program:?}: {cause}; check the command after --")]
@@ -135,6 +148,11 @@ impl Options {
             home: None,
         }
     }
+}
+
+/// A path as one word of a shell command.
+fn quoted(path: &Path) -> String {
+    format!("'{}'", path.to_string_lossy().replace('\'', r"'\''"))
 }
 
 /// One dialog of this phone's, or an attempt at one. They count from 1.

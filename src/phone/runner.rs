@@ -223,9 +223,12 @@ impl<R: FnMut(&Status)> Phone<R> {
                     .get_or_insert_with(|| Instant::now() + SUSPICION);
                 self.network.send(packet);
             }
+            while let Some(status) = self.sound.poll_status() {
+                (self.report)(&status);
+            }
             match self.agent.poll_event() {
                 Some(Event::Status(status)) => self.on_status(&status),
-                Some(Event::Stream(leg, stream)) => self.sound.set(leg, stream),
+                Some(Event::Stream(leg, peer, stream)) => self.sound.set(leg, peer, stream),
                 Some(Event::Silent(leg)) => self
                     .sound
                     .remove(leg)

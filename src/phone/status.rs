@@ -34,6 +34,10 @@ pub enum Kind {
     Left,
     Ended,
     Warning,
+    /// There is no sound, one way or both. The detail gives the cause and the mend.
+    Mute,
+    /// What `Mute` told of is over.
+    Audible,
 }
 
 impl Status {

@@ -17,6 +17,8 @@ use super::lines::{self, Line};
 
 /// A description with more media than this is not read.
 const MAX_MEDIA: usize = 64;
+/// How many of a stream's codecs are kept, to name them.
+const MAX_CODECS: usize = 12;
 const PCMU: &str = "0";
 
 /// Which way sound goes, from the side of whoever holds the value.
@@ -41,6 +43,43 @@ pub struct Local {
 #[derive(Debug, Clone)]
 pub struct Remote {
     media: Vec<MediaDescription>,
+    /// What sdp-rs is not given of each of `media`.
+    details: Vec<Details>,
+}
+
+/// The far side's PCMU stream.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Audio {
+    pub host: Host,
+    pub port: u16,
+    pub flow: Flow,
+}
+
+/// What a stream's `c=` line gives.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Host {
+    /// It is unspecified where the call is held in the manner of RFC 2543.
+    Address(IpAddr),
+    Name(String),
+    Missing,
+}
+
+/// Why a description has no stream to use.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Lack {
+    NoAudio,
+    /// Its port is 0.
+    Declined,
+    /// It is not RTP/AVP, but this.
+    Profile(String),
+    /// It has no PCMU, but these.
+    Codecs(Vec<String>),
+}
+
+#[derive(Debug, Clone)]
+struct Details {
+    host: Host,
+    codecs: Vec<String>,
 }
 
 impl Flow {
@@ -97,7 +136,7 @@ impl Local {
         self.offer(
             offer
                 .audio()
-                .map_or(flow, |(_, theirs)| flow.against(theirs)),
+                .map_or(flow, |theirs| flow.against(theirs.flow)),
         )
     }
 
@@ -165,6 +204,7 @@ impl Remote {
             return None;
         }
         let mut text = "v=0\r\no=- 0 0 IN IP4 0.0.0.0\r\ns=-\r\nt=0 0\r\n".to_owned();
+        let mut details = Vec::new();
         for section in &sections {
             let own = &lines[section.lines.clone()];
             let media = lines[section.media].value("m=")?;
@@ -174,26 +214,25 @@ impl Remote {
             }
             text += &format!("m={}\r\n", words.join(" "));
             let connection = lines::value(own, "c=").or_else(|| lines::value(session, "c="));
-            if let Some(ip) = connection.as_deref().and_then(ip) {
-                text += &format!("c=IN IP{} {ip}\r\n", if ip.is_ipv4() { 4 } else { 6 });
-            }
+            let formats = words.iter().skip(3).take(MAX_CODECS);
+            details.push(Details {
+                host: connection.as_deref().map_or(Host::Missing, host),
+                codecs: formats.map(|format| codec(own, format)).collect(),
+            });
             if let Some(direction) = direction(own).or_else(|| direction(session)) {
                 text += &format!("{direction}\r\n");
             }
         }
         let media = SessionDescription::try_from(text).ok()?.media_descriptions;
-        (media.len() == sections.len()).then_some(Self { media })
+        (media.len() == sections.len()).then_some(Self { media, details })
     }
 
-    /// Where its PCMU stream is, if it has one. The address is unspecified where the description
-    /// gives a host name, or holds the call in the manner of RFC 2543.
-    pub fn audio(&self) -> Option<(SocketAddr, Flow)> {
-        let audio = self.media.iter().find(|it| is_pcmu(it))?;
-        let ip = audio
-            .connections
-            .first()
-            .map(|it| it.connection_address.base);
-        let ip = ip.unwrap_or(IpAddr::from([0; 4]));
+    /// Its first PCMU stream.
+    pub fn audio(&self) -> Result<Audio, Lack> {
+        let mut streams = self.media.iter().zip(&self.details);
+        let (audio, details) = streams
+            .find(|it| is_pcmu(it.0))
+            .ok_or_else(|| self.lack())?;
         // sdp-rs reads `inactive` as an unknown attribute, so the lines are compared as text.
         let direction = audio.attributes.first().map(ToString::to_string);
         let direction = direction.as_deref().unwrap_or("a=sendrecv");
@@ -201,7 +240,27 @@ impl Remote {
             sends: matches!(direction, "a=sendrecv" | "a=sendonly"),
             receives: matches!(direction, "a=sendrecv" | "a=recvonly"),
         };
-        Some((SocketAddr::new(ip, audio.media.port), flow))
+        Ok(Audio {
+            host: details.host.clone(),
+            port: audio.media.port,
+            flow,
+        })
+    }
+
+    /// Of several streams, the one that comes nearest is the one to mend.
+    fn lack(&self) -> Lack {
+        let streams = self.media.iter().map(|it| &it.media).zip(&self.details);
+        let nearest = streams
+            .filter(|(media, _)| media.media == MediaType::Audio)
+            .min_by_key(|(media, _)| (media.port == 0, media.proto != ProtoType::RtpAvp));
+        match nearest {
+            None => Lack::NoAudio,
+            Some((media, _)) if media.port == 0 => Lack::Declined,
+            Some((media, _)) if media.proto != ProtoType::RtpAvp => {
+                Lack::Profile(media.proto.to_string())
+            }
+            Some((_, details)) => Lack::Codecs(details.codecs.clone()),
+        }
     }
 }
 
@@ -213,9 +272,30 @@ fn is_pcmu(section: &MediaDescription) -> bool {
         && media.fmt.split(' ').any(|format| format == PCMU)
 }
 
-fn ip(connection: &str) -> Option<IpAddr> {
-    let address = connection.split_ascii_whitespace().nth(2)?;
-    address.split('/').next()?.parse().ok()
+fn host(connection: &str) -> Host {
+    let address = connection.split_ascii_whitespace().nth(2);
+    let Some(address) = address.and_then(|it| it.split('/').next()) else {
+        return Host::Missing;
+    };
+    match address.trim_matches(['[', ']']).parse::<IpAddr>() {
+        Ok(ip) => Host::Address(ip.to_canonical()),
+        Err(_) => Host::Name(address.to_owned()),
+    }
+}
+
+/// A payload type's name, by its `a=rtpmap` or by RFC 3551 section 6.
+fn codec(section: &[Line<'_>], format: &str) -> String {
+    let map = lines::value(section, &format!("a=rtpmap:{format} "));
+    let name = map.as_deref().and_then(|it| it.split('/').next());
+    match (name, format) {
+        (Some(name), _) if name.eq_ignore_ascii_case("PCMU") => format!("{name} as type {format}"),
+        (Some(name), _) => name.to_owned(),
+        (None, "3") => "GSM".to_owned(),
+        (None, "8") => "PCMA".to_owned(),
+        (None, "9") => "G722".to_owned(),
+        (None, "18") => "G729".to_owned(),
+        (None, _) => format!("type {format}"),
+    }
 }
 
 fn direction(lines: &[Line<'_>]) -> Option<&'static str> {

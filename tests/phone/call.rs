@@ -205,6 +205,7 @@ fn sound_goes_both_ways_and_hold_keeps_the_rights() {
     alice.wait_for("is not an order");
     order(&mut bob, "hangup");
     assert!(alice.wait().success() && bob.wait().success());
+    assert!(!(alice.log() + &bob.log()).contains("no sound"));
     assert!(!tones::holds(&heard[0], 400) && !tones::holds(&heard[1], 1000));
     assert!(hound::WavReader::open(&heard[0]).unwrap().duration() >= 1600);
     let same = ["call", BOB, "--play", &low, "--record", &low];

@@ -12,6 +12,8 @@ mod baresip;
 mod call;
 mod conference;
 mod inject;
+mod play;
 mod softphones;
+mod sound;
 mod transfer;
 mod wire;

@@ -25,7 +25,7 @@ use crate::{
 ///
 /// The phone is set up by [user] in scaca.toml, which the flags override. It hangs up on Ctrl-C, at
 /// --duration or when its command ends, and exits once the BYE is answered. Status lines go to
-/// standard error.
+/// standard error. Where there is no sound, a line that begins with "mute" says why.
 #[derive(clap::Args)]
 #[command(after_long_help = AFTER_HELP)]
 pub struct Args {
@@ -47,7 +47,7 @@ pub struct Args {
     /// Give up if no one answers, or no one calls [default: 60s when dialling, else never]
     #[arg(long, value_name = "TIME")]
     timeout: Option<Duration>,
-    /// Send this WAV file's sound, and then silence
+    /// Send this WAV, AIFF or AU file's sound, and then silence
     #[arg(long, value_name = "FILE")]
     play: Option<PathBuf>,
     /// Write what is heard to this WAV file

@@ -2,7 +2,8 @@
 
 use super::{
     Agent,
-    leg::{Answer, Dialog, Leg, State, description},
+    leg::{Answer, Dialog, Leg, State},
+    media::{check_offer, description},
     request::ALLOW,
 };
 use crate::{
@@ -35,7 +36,11 @@ impl Agent {
         if succeeds.is_none() && (self.waiting.is_none() || !self.legs.is_empty()) {
             return Err(486);
         }
-        check_offer(invite)?;
+        check_offer(invite).map_err(|(status, why)| {
+            let detail = format!("no sound, so its call got {status}: {why}");
+            self.say(Kind::Mute, party(&ids.from), detail);
+            status
+        })?;
         let tag = server.tag();
         let mut dialog = Dialog {
             call_id: ids.call_id.to_owned(),
@@ -102,7 +107,7 @@ impl Agent {
         let Some(leg) = self.legs.get_mut(&id) else {
             return;
         };
-        let offer = description(request);
+        let offer = description(request).ok();
         let sdp = match &offer {
             Some(offer) => leg.answer(request, offer),
             None => leg.offer(leg.holding),
@@ -161,17 +166,6 @@ impl Agent {
         answer.next = (now + answer.gap).min(answer.until);
         self.transactions
             .respond(answer.server, 200, answer.bytes.clone(), now);
-    }
-}
-
-/// An offer must have PCMU. No offer at all will do.
-pub fn check_offer(request: &Message) -> Result<(), u16> {
-    let kind = request.content_type().unwrap_or_default();
-    match description(request) {
-        Some(offer) => offer.audio().map(drop).ok_or(488),
-        None if request.body().is_empty() => Ok(()),
-        None if kind.to_ascii_lowercase().contains("sdp") => Err(488),
-        None => Err(415),
     }
 }
 

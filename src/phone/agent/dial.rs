@@ -3,6 +3,7 @@
 use super::{
     Agent, RING_TIME,
     leg::{Dialog, Leg, State},
+    media::refusal,
     request::{ALLOW, Pending, Purpose, Reply},
 };
 use crate::{
@@ -13,7 +14,7 @@ use crate::{
 };
 
 /// More answers than this to one INVITE are ignored.
-const MAX_FORKS: usize = 32;
+pub const MAX_FORKS: usize = 32;
 const MAX_REDIRECTS: u8 = 5;
 
 impl Agent {
@@ -94,14 +95,15 @@ impl Agent {
         let ack = dialog.request(Method::Ack, cseq, &self.profile).finish();
         self.transactions.send_ack(ack.clone(), proxy);
         pending.acks.push((tag, ack));
+        let answer = pending.early.answer_for(response);
         if pending.purpose == Purpose::Reinvite {
-            return self.on_reinvited(pending.leg, response);
+            return self.on_reinvited(pending.leg, answer);
         }
         let calling = |leg: &&mut Leg| matches!(leg.state, State::Calling { .. });
         let leg = self.legs.get_mut(&pending.leg).filter(calling);
         if let Some(leg) = leg.filter(|leg| leg.ending.is_none()) {
             leg.dialog = dialog;
-            self.hear(pending.leg, response);
+            self.hear(pending.leg, answer);
             return self.connect(pending.leg);
         }
         let mut extra = Leg::new(
@@ -173,6 +175,9 @@ impl Agent {
                 self.say(Kind::Unanswered, &leg.peer, reply.text())
             }
             (None, None) => self.say(Kind::Refused, &leg.peer, reply.text()),
+        }
+        if let Some(why) = reply.0.and_then(|it| refusal(it, leg.style)) {
+            self.say(Kind::Mute, &leg.peer, why.detail());
         }
         if let Some(referrer) = leg.succeeds {
             self.report_progress(referrer, reply.status(), &reply.text());

@@ -4,13 +4,18 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::{Agent, Event, PROBE_EVERY, Profile, conference::Roster, request::Purpose};
+use super::{
+    Agent, Event, PROBE_EVERY, Profile,
+    conference::Roster,
+    media::{Media, flow},
+    request::Purpose,
+};
 use crate::{
     model::{self, Announcement, Side},
-    phone::{Kind, LegId, sound::Stream},
+    phone::{Kind, LegId},
     sdp::{
         self, Style,
-        audio::{Flow, Local, Remote},
+        audio::{Local, Remote},
     },
     sip::{
         Builder, Message, Method, NameAddr,
@@ -40,6 +45,7 @@ pub struct Leg {
     pub theirs: Option<Announcement>,
     pub style: Style,
     pub audio: Local,
+    pub media: Media,
     pub holding: bool,
     pub wants_hold: bool,
     pub held: bool,
@@ -164,6 +170,7 @@ impl Leg {
             theirs: None,
             style: profile.style,
             audio: Local::new(profile.rtp, rand::random()),
+            media: Media::default(),
             holding: false,
             wants_hold: false,
             held: false,
@@ -245,34 +252,6 @@ impl Agent {
         LegId(self.last_leg)
     }
 
-    /// Takes up the far side's offer or answer. A call whose sound cannot be agreed goes on mute.
-    pub(super) fn hear(&mut self, id: LegId, message: &Message) {
-        let Some(leg) = self.legs.get_mut(&id) else {
-            return;
-        };
-        if leg.theirs.is_none() {
-            let found = sdp::extract(message.content_type().unwrap_or_default(), message.body());
-            leg.theirs = found.ok().flatten().and_then(|it| it.parse().ok());
-            if let Some(user) = leg.theirs.as_ref().and_then(|it| it.user.as_ref()) {
-                leg.peer = user.to_string();
-            }
-        }
-        let Some((peer, theirs)) = description(message).and_then(|it| it.audio()) else {
-            return;
-        };
-        let flow = flow(leg.holding).against(theirs);
-        self.events
-            .push_back(Event::Stream(id, Stream { peer, flow }));
-        if message.is_request() && leg.held == theirs.receives {
-            leg.held = !theirs.receives;
-            let (kind, peer) = (
-                if leg.held { Kind::Held } else { Kind::Resumed },
-                leg.peer.clone(),
-            );
-            self.say(kind, peer, "by the far side");
-        }
-    }
-
     pub(super) fn connect(&mut self, id: LegId) {
         let Some(leg) = self.legs.get_mut(&id) else {
             return;
@@ -283,6 +262,7 @@ impl Agent {
         }
         let (peer, detail) = (leg.peer.clone(), format!("Call-ID {}", leg.dialog.call_id));
         self.say(Kind::Connected, peer, detail);
+        self.tell_of_sound(id);
         self.seat(id);
         self.take_over(id);
     }
@@ -323,20 +303,5 @@ impl Agent {
         // In a transfer the call goes on without this party.
         let last = self.legs.values().all(|leg| leg.unwanted);
         self.say(if last { Kind::Ended } else { Kind::Left }, &leg.peer, why);
-    }
-}
-
-/// The offer or answer in a message.
-pub fn description(message: &Message) -> Option<Remote> {
-    Remote::read(sdp::find(
-        message.content_type().unwrap_or_default(),
-        message.body(),
-    )?)
-}
-
-fn flow(hold: bool) -> Flow {
-    Flow {
-        sends: !hold,
-        receives: !hold,
     }
 }

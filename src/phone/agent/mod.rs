@@ -7,6 +7,7 @@ mod answer;
 mod conference;
 mod dial;
 mod leg;
+mod media;
 mod register;
 mod reinvite;
 mod request;
@@ -63,7 +64,8 @@ pub struct Profile {
 #[derive(Debug)]
 pub enum Event {
     Status(Status),
-    Stream(LegId, Stream),
+    /// What was agreed for a leg, and with whom.
+    Stream(LegId, String, Stream),
     /// The leg has no more sound.
     Silent(LegId),
     /// A call that we answered was hung up before its ACK came.

@@ -6,12 +6,12 @@ use rand::Rng;
 
 use super::{
     Agent, PROBE_EVERY,
-    answer::check_offer,
+    media::check_offer,
     request::{Purpose, Reply},
 };
 use crate::{
     model::Side,
-    phone::{Kind, LegId},
+    phone::{Kind, LegId, silence::Silence},
     sdp,
     sip::{
         Builder, Message, Method,
@@ -63,8 +63,8 @@ impl Agent {
             },
             leg.peer.clone(),
         );
-        self.hear(id, response);
         self.say(kind, peer, "");
+        self.hear(id, response);
         self.reinvite(id);
     }
 
@@ -87,8 +87,11 @@ impl Agent {
             }
             _ => {
                 leg.wants_hold = leg.holding;
-                let peer = leg.peer.clone();
-                self.say(Kind::Refused, peer, format!("no change: {}", reply.text()));
+                let (peer, holding) = (leg.peer.clone(), leg.holding);
+                self.say(Kind::Refused, &peer, format!("no change: {}", reply.text()));
+                if holding {
+                    self.say(Kind::Mute, peer, Silence::StillHolding.detail());
+                }
             }
         }
     }
@@ -112,7 +115,12 @@ impl Agent {
         if !refresh && (leg.reinviting || offered || !leg.is_up()) {
             return Err(491);
         }
-        check_offer(request)?;
+        if let Err((status, why)) = check_offer(request) {
+            let peer = leg.peer.clone();
+            let detail = format!("its new offer got {status}, and the old one stands: {why}");
+            self.say(Kind::Warning, peer, detail);
+            return Err(status);
+        }
         leg.dialog.retarget(request);
         if refresh {
             let response = Builder::response(request, 200, None).header("Contact", contact);

@@ -5,6 +5,7 @@ use bytes::Bytes;
 use super::{
     Agent, Profile,
     leg::{Leg, State},
+    media::EarlyAnswers,
 };
 use crate::{
     model::{Announcement, Binding, ConferenceId},
@@ -43,6 +44,7 @@ pub struct Pending {
     challenges: u8,
     /// The ACK for each To tag that has answered this INVITE.
     pub acks: Vec<(Option<String>, Bytes)>,
+    pub early: EarlyAnswers,
 }
 
 /// A final response, or `None` where none came.
@@ -141,6 +143,7 @@ impl Agent {
             request: Message::salvage(bytes.clone()).0,
             challenges,
             acks: Vec::new(),
+            early: EarlyAnswers::default(),
         };
         let Ok(id) = self
             .transactions
@@ -161,7 +164,12 @@ impl Agent {
         };
         let reply = Reply(Some(response));
         match (reply.status(), pending.purpose) {
-            (180, Purpose::Invite) => self.on_ringing(pending.leg),
+            (status @ 101..200, Purpose::Invite | Purpose::Reinvite) => {
+                pending.early.note(response);
+                if status == 180 && pending.purpose == Purpose::Invite {
+                    self.on_ringing(pending.leg);
+                }
+            }
             (..200, _) => {}
             (..300, Purpose::Invite | Purpose::Reinvite) => {
                 self.acknowledge(&mut pending, response)

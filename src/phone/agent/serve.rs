@@ -43,6 +43,7 @@ impl Agent {
             (202, _) => response.header("Contact", self.contact()),
             (415, Some(Method::Message)) => response.header("Accept", "text/plain"),
             (415, _) => response.header("Accept", sdp::CONTENT_TYPE),
+            (488, _) => response.header("Warning", "305 scaca \"Only PCMU over RTP/AVP\""),
             (420, _) => {
                 unsupported(request).fold(response, |it, name| it.header("Unsupported", name))
             }

@@ -9,7 +9,7 @@ use super::{
     FRAME, Frame, Stream,
     rtp::{Packet, Sender},
 };
-use crate::phone::LegId;
+use crate::phone::{LegId, silence::check_route};
 
 /// Two seconds. Beyond it the oldest sound is dropped, so delay cannot grow without end.
 const MAX_WAITING: usize = 100;
@@ -65,21 +65,24 @@ impl Mixer {
     }
 
     /// Sound counts only from an address that a party gave. A lone party may send from any port.
-    pub fn receive(&mut self, from: SocketAddr, bytes: &[u8]) {
-        let alone = self.legs.len() == 1;
-        let leg = self.legs.values_mut().find(|leg| {
+    /// Gives whose packet it is.
+    pub fn receive(&mut self, from: SocketAddr, bytes: &[u8]) -> Option<LegId> {
+        let has_stream = |leg: &&Leg| leg.stream.peer.port() != 0;
+        let alone = self.legs.values().filter(has_stream).nth(1).is_none();
+        let (id, leg) = self.legs.iter_mut().find(|(_, leg)| {
             let peer = leg.stream.peer;
             peer.ip() == from.ip() && (alone || peer.port() == from.port())
-        });
-        if let Some(leg) = leg.filter(|leg| leg.stream.flow.receives)
+        })?;
+        if leg.stream.flow.receives
             && let Some(packet) = Packet::read(bytes)
         {
             leg.queue(packet);
         }
+        Some(*id)
     }
 
     /// Takes what this side says. Gives what it hears, and the packets to send.
-    pub fn mix(&mut self, said: &Frame) -> (Frame, Vec<(SocketAddr, Vec<u8>)>) {
+    pub fn mix(&mut self, said: &Frame) -> (Frame, Vec<(LegId, SocketAddr, Vec<u8>)>) {
         let frames: Vec<Frame> = self.legs.values_mut().map(Leg::next_frame).collect();
         let mut heard = [0_i32; FRAME];
         for frame in frames.iter().filter(|frame| **frame != [0; FRAME]) {
@@ -88,10 +91,14 @@ impl Mixer {
             }
         }
         let mut packets = Vec::new();
-        for (leg, own) in self.legs.values_mut().zip(&frames) {
-            if leg.stream.flow.sends && may_send(self.own, leg.stream.peer.ip()) {
+        for ((id, leg), own) in self.legs.iter_mut().zip(&frames) {
+            if leg.stream.flow.sends && check_route(self.own, leg.stream.peer.ip()).is_ok() {
                 let others = |at: usize| clip(heard[at] - i32::from(own[at]) + i32::from(said[at]));
-                packets.push((leg.stream.peer, leg.sender.packet((0..FRAME).map(others))));
+                packets.push((
+                    *id,
+                    leg.stream.peer,
+                    leg.sender.packet((0..FRAME).map(others)),
+                ));
             } else {
                 leg.sender.pause(FRAME);
             }
@@ -138,13 +145,6 @@ impl Leg {
     }
 }
 
-/// The far side picks the address. A phone on loopback keeps to it, and no other sends to it.
-fn may_send(own: IpAddr, peer: IpAddr) -> bool {
-    let peer = peer.to_canonical();
-    let one_host = !peer.is_unspecified() && !peer.is_multicast() && peer != IpAddr::from([255; 4]);
-    one_host && own.is_loopback() == peer.is_loopback()
-}
-
 fn clip(sum: i32) -> i16 {
     sum.clamp(i16::MIN.into(), i16::MAX.into()) as i16
 }
@@ -162,7 +162,14 @@ mod tests {
         let mut mixer = Mixer::new(peer(0).ip());
         for port in 1..=legs {
             let (peer, flow) = (peer(port), Flow::BOTH);
-            mixer.set(LegId(port.into()), Stream { peer, flow });
+            mixer.set(
+                LegId(port.into()),
+                Stream {
+                    peer,
+                    flow,
+                    expected: true,
+                },
+            );
         }
         mixer
     }
@@ -181,7 +188,8 @@ mod tests {
             .last()
             .unwrap();
         assert_eq!(heard, [48; FRAME]);
-        let level = |(to, bytes): &(_, Vec<u8>)| (*to, Packet::read(bytes).unwrap().samples[0]);
+        let level =
+            |(_, to, bytes): &(_, _, Vec<u8>)| (*to, Packet::read(bytes).unwrap().samples[0]);
         let sent: Vec<_> = packets.iter().map(level).collect();
         assert_eq!(sent, [(peer(1), 40), (peer(2), 24)]);
     }
@@ -212,7 +220,7 @@ mod tests {
             ("192.0.2.1", "224.0.0.1", false),
             ("192.0.2.1", "255.255.255.255", false),
         ] {
-            let answer = may_send(own.parse().unwrap(), peer.parse().unwrap());
+            let answer = check_route(own.parse().unwrap(), peer.parse().unwrap()).is_ok();
             assert_eq!(answer, allowed, "{own} to {peer}");
         }
     }

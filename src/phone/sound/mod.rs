@@ -1,22 +1,22 @@
 //! A call's sound: one RTP socket, a file to play and a file to record.
 
+mod file;
 mod mixer;
-mod riff;
+mod player;
+mod recorder;
 mod rtp;
-mod wav;
+mod watch;
 
 use std::{
+    collections::{BTreeMap, VecDeque},
     io,
     net::{IpAddr, SocketAddr, UdpSocket},
     path::Path,
     time::{Duration, Instant},
 };
 
-use self::{
-    mixer::Mixer,
-    wav::{Player, Recorder},
-};
-use super::{Error, LegId};
+use self::{mixer::Mixer, player::Player, recorder::Recorder, watch::Watch};
+use super::{Error, LegId, Status};
 use crate::sdp::audio::Flow;
 
 const RATE: u32 = 8000;
@@ -33,8 +33,11 @@ type Frame = [i16; FRAME];
 /// What an offer and its answer agreed on.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Stream {
+    /// Its port is 0 where nothing was agreed.
     pub peer: SocketAddr,
     pub flow: Flow,
+    /// Whether sound ought to arrive. On hold it need not, whatever `flow` allows.
+    pub expected: bool,
 }
 
 pub struct Sound {
@@ -43,6 +46,8 @@ pub struct Sound {
     _rtcp: UdpSocket,
     address: SocketAddr,
     mixer: Mixer,
+    watches: BTreeMap<LegId, Watch>,
+    statuses: VecDeque<Status>,
     player: Option<Player>,
     recorder: Option<Recorder>,
     next_frame: Option<Instant>,
@@ -68,6 +73,8 @@ impl Sound {
             _rtcp: rtcp,
             address,
             mixer: Mixer::new(ip),
+            watches: BTreeMap::new(),
+            statuses: VecDeque::new(),
             player,
             recorder: record.map(Recorder::create).transpose()?,
             next_frame: None,
@@ -78,8 +85,18 @@ impl Sound {
         self.address
     }
 
-    pub fn set(&mut self, leg: LegId, stream: Stream) {
+    pub fn set(&mut self, leg: LegId, party: String, stream: Stream) {
         self.mixer.set(leg, stream);
+        let own = self.address;
+        let watch = self.watches.entry(leg);
+        watch
+            .or_insert_with(|| Watch::new(own, stream))
+            .set(party, stream);
+    }
+
+    /// What there is to say of sound that does not arrive or cannot be sent.
+    pub fn poll_status(&mut self) -> Option<Status> {
+        self.statuses.pop_front()
     }
 
     /// Starts to play and record, unless that has begun.
@@ -90,6 +107,8 @@ impl Sound {
     pub fn remove(&mut self, leg: LegId) -> Result<(), Error> {
         self.read_socket();
         let rest = self.mixer.remove(leg);
+        let last_word = self.watches.remove(&leg).and_then(Watch::finish);
+        self.statuses.extend(last_word);
         if self.mixer.is_empty() {
             self.next_frame = None;
         }
@@ -112,10 +131,14 @@ impl Sound {
             self.read_socket();
             let said = self.player.as_mut().map_or([0; FRAME], Player::next_frame);
             let (heard, packets) = self.mixer.mix(&said);
-            for (peer, packet) in packets {
-                // A packet that cannot be sent is one more that is lost.
-                let _ = self.socket.send_to(&packet, peer);
+            for (leg, peer, packet) in packets {
+                let sent = self.socket.send_to(&packet, peer);
+                if let Some(watch) = self.watches.get_mut(&leg) {
+                    self.statuses.extend(watch.on_sent(sent.map(drop)));
+                }
             }
+            let watches = self.watches.values_mut();
+            self.statuses.extend(watches.filter_map(Watch::on_frame));
             if let Some(recorder) = &mut self.recorder {
                 recorder.write(&heard)?;
             }
@@ -129,7 +152,18 @@ impl Sound {
             let Ok((length, from)) = self.socket.recv_from(&mut buffer) else {
                 return;
             };
-            self.mixer.receive(from, &buffer[..length]);
+            let bytes = &buffer[..length];
+            let Some(kind) = rtp::payload_type(bytes) else {
+                continue;
+            };
+            match self.mixer.receive(from, bytes) {
+                Some(leg) => {
+                    let watch = self.watches.get_mut(&leg);
+                    self.statuses
+                        .extend(watch.and_then(|it| it.on_packet(kind)));
+                }
+                None => self.watches.values_mut().for_each(|it| it.on_stray(from)),
+            }
         }
     }
 }
@@ -150,4 +184,29 @@ fn bind(ip: IpAddr) -> io::Result<(UdpSocket, UdpSocket, SocketAddr)> {
         }
     }
     Err(io::ErrorKind::AddrInUse.into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_socket_that_will_not_send_is_told_of_once() {
+        let own = IpAddr::from([127, 0, 0, 1]);
+        let mut sound = Sound::open(own, None, None).unwrap();
+        let stream = Stream {
+            // The kernel sends nothing to port 0.
+            peer: SocketAddr::new(own, 0),
+            flow: Flow::BOTH,
+            expected: true,
+        };
+        sound.set(LegId(1), "bob".to_owned(), stream);
+        let now = Instant::now();
+        sound.start(now);
+        sound.tick(now + MAX_CATCH_UP).unwrap();
+        let line = sound.poll_status().unwrap().to_string();
+        let start = "mute bob: no sound to it: RTP cannot be sent to 127.0.0.1:0: ";
+        assert!(line.starts_with(start), "{line}");
+        assert_eq!(sound.poll_status(), None);
+    }
 }

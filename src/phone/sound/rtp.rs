@@ -1,7 +1,9 @@
 //! RTP packets (RFC 3550 section 5.1) that carry G.711 µ-law (RFC 3551 section 4.5.14).
 
 const VERSION: u8 = 2;
-const PCMU: u8 = 0;
+pub const PCMU: u8 = 0;
+/// What a phone sends in place of silence (RFC 3389).
+pub const COMFORT_NOISE: u8 = 13;
 const HEADER: usize = 12;
 /// G.711 adds this before it finds a sample's segment.
 const BIAS: i32 = 0x84;
@@ -72,6 +74,13 @@ impl Sender {
         self.timestamp = self.timestamp.wrapping_add(samples as u32);
         self.talking = false;
     }
+}
+
+/// `None` for what is not RTP, such as STUN, or RTCP on the same port (RFC 5761 section 4).
+pub fn payload_type(bytes: &[u8]) -> Option<u8> {
+    let header = bytes.first_chunk::<HEADER>()?;
+    let kind = header[1] & 0x7f;
+    (header[0] >> 6 == VERSION && !(64..96).contains(&kind)).then_some(kind)
 }
 
 fn compress(sample: i16) -> u8 {

@@ -3,6 +3,7 @@
 mod calls;
 mod conferences;
 mod scripted;
+mod sound;
 
 use std::net::SocketAddr;
 
@@ -178,7 +179,7 @@ impl Net {
                 match event {
                     Event::Status(status) => phone.lines.push(status.to_string()),
                     Event::Failed(error) => phone.lines.push(format!("error: {error}")),
-                    Event::Stream(_, stream) => phone.stream = Some(stream),
+                    Event::Stream(_, _, stream) => phone.stream = Some(stream),
                     Event::Brief => phone.lines.push("brief".to_owned()),
                     Event::Silent(_) => {}
                 }

@@ -7,14 +7,14 @@ const OFFER: &str = "v=0\no=x 1 1 IN IP4 pc\ns=\nt=0 0\nc=IN IP4 192.0.2.1\nm=vi
     c=IN IP4 192.0.2.2\nm=audio 6000 RTP/AVP 111 0\na=rtpmap:111 opus/48000/2\na=sendonly\n";
 
 /// Bob's phone, and a caller who exists only in these messages.
-struct Script {
-    net: Net,
+pub struct Script {
+    pub net: Net,
     tag: String,
     cseq: u32,
 }
 
 impl Script {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let mut net = Net::new(0, 0.0);
         net.answering("bob");
         let tag = String::new();
@@ -48,11 +48,11 @@ impl Script {
         self.net.sent.iter().find(|it| !it.is_request()).cloned()
     }
 
-    fn status(&mut self, method: &str, more: &str, sdp: &str) -> u16 {
+    pub fn status(&mut self, method: &str, more: &str, sdp: &str) -> u16 {
         self.send(method, more, sdp).unwrap().status().unwrap()
     }
 
-    fn connect(&mut self, more: &str, offer: &str, answer: &str) -> String {
+    pub fn connect(&mut self, more: &str, offer: &str, answer: &str) -> String {
         let ok = self.send("INVITE", more, offer).unwrap();
         assert_eq!(ok.status(), Some(200));
         self.tag = format!(";tag={}", ok.to_tag().unwrap());

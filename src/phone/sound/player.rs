@@ -1,29 +1,19 @@
-//! WAV files in and out, converted to the telephone's one channel at 8 kHz.
+//! Plays a sound file at the telephone's 8 kHz.
 
-use std::{
-    collections::VecDeque,
-    f64::consts::PI,
-    fs::File,
-    io::{BufReader, BufWriter},
-    path::{Path, PathBuf},
+use std::{collections::VecDeque, f64::consts::PI, fs::File, io::BufReader, path::Path};
+
+use super::{
+    FRAME, Frame, RATE,
+    file::{self, Samples},
 };
-
-use hound::{SampleFormat, WavReader, WavSpec, WavWriter};
-
-use super::{FRAME, Frame, RATE, riff, rtp};
 use crate::phone::Error;
 
-const RATES: std::ops::RangeInclusive<u32> = 1_000..=384_000;
 /// The resampling filter reaches this many of its own zero crossings each way.
 const LOBES: f64 = 6.0;
-/// A WAV file counts its bytes in 32 bits. This is about three days.
-const MAX_SAMPLES: u32 = (u32::MAX - 1024) / 2;
 
 /// Reads a file as it plays. At its end, or where it is cut short, silence follows.
 pub struct Player {
-    samples: Box<dyn Iterator<Item = f64> + Send>,
-    channels: u16,
-    rate: u32,
+    samples: Samples<BufReader<File>>,
     /// The file's samples from `first` on.
     window: VecDeque<f64>,
     first: u64,
@@ -31,50 +21,19 @@ pub struct Player {
     ended: bool,
 }
 
-pub struct Recorder {
-    path: PathBuf,
-    writer: WavWriter<BufWriter<File>>,
-}
-
 impl Player {
     pub fn open(path: &Path) -> Result<Self, Error> {
-        let refuse = |cause: String| Error::Play {
-            path: path.to_owned(),
-            cause,
-        };
-        let (file, mu_law) = File::open(path)
-            .and_then(|file| riff::normalise(BufReader::new(file)))
-            .map_err(|error| refuse(error.to_string()))?;
-        let reader = WavReader::new(file)
-            .map_err(|error| refuse(error.to_string().trim_end_matches('.').to_owned()))?;
-        let spec = reader.spec();
-        if !RATES.contains(&spec.sample_rate) {
-            return Err(refuse(format!("its rate is {} Hz", spec.sample_rate)));
-        }
-        let samples: Box<dyn Iterator<Item = f64> + Send> =
-            match (spec.sample_format, spec.bits_per_sample) {
-                // An 8-bit sample is stored with its top bit flipped.
-                _ if mu_law => {
-                    let bytes = reader.into_samples::<i8>().map_while(Result::ok);
-                    Box::new(bytes.map(|it| f64::from(rtp::expand(it as u8 ^ 0x80)) / 32_768.0))
-                }
-                (SampleFormat::Float, 32) => Box::new(
-                    reader
-                        .into_samples::<f32>()
-                        .map_while(Result::ok)
-                        .map(f64::from),
-                ),
-                (SampleFormat::Int, bits @ (8 | 16 | 24 | 32)) => {
-                    let full = 2_f64.powi(i32::from(bits) - 1);
-                    let samples = reader.into_samples::<i32>().map_while(Result::ok);
-                    Box::new(samples.map(move |sample| f64::from(sample) / full))
-                }
-                (_, bits) => return Err(refuse(format!("its samples have {bits} bits"))),
-            };
+        let file = File::open(path).map_err(file::Error::Io);
+        let samples = file.and_then(|file| file::read(BufReader::new(file)));
+        let samples = samples.map_err(|error| {
+            let (path, cause) = (path.to_owned(), error.to_string());
+            match error {
+                file::Error::Io(_) | file::Error::CutShort => Error::Play { path, cause },
+                _ => Error::Format { path, cause },
+            }
+        })?;
         Ok(Self {
             samples,
-            channels: spec.channels,
-            rate: spec.sample_rate,
             window: VecDeque::new(),
             first: 0,
             given: 0,
@@ -87,7 +46,7 @@ impl Player {
             return [0; FRAME];
         }
         std::array::from_fn(|_| {
-            let sample = if self.rate == RATE {
+            let sample = if self.samples.rate() == f64::from(RATE) {
                 self.next_mono().unwrap_or(0.0)
             } else {
                 self.next_resampled()
@@ -97,22 +56,14 @@ impl Player {
     }
 
     fn next_mono(&mut self) -> Option<f64> {
-        let mut sum = 0.0;
-        for _ in 0..self.channels {
-            let sample = if self.ended {
-                None
-            } else {
-                self.samples.next()
-            };
-            self.ended = sample.is_none();
-            sum += sample?;
-        }
-        Some(sum / f64::from(self.channels))
+        let sample = self.samples.next();
+        self.ended = sample.is_none();
+        sample
     }
 
     /// A windowed sinc, so that what lies above 4 kHz is removed and not folded down.
     fn next_resampled(&mut self) -> f64 {
-        let step = f64::from(self.rate) / f64::from(RATE);
+        let step = self.samples.rate() / f64::from(RATE);
         let (centre, width) = (self.given as f64 * step, step.max(1.0));
         self.given += 1;
         while ((self.first + self.window.len() as u64) as f64) < centre + LOBES * width
@@ -138,49 +89,10 @@ impl Player {
     }
 }
 
-impl Recorder {
-    pub fn create(path: &Path) -> Result<Self, Error> {
-        let spec = WavSpec {
-            channels: 1,
-            sample_rate: RATE,
-            bits_per_sample: 16,
-            sample_format: SampleFormat::Int,
-        };
-        let writer = WavWriter::create(path, spec).map_err(|cause| failure(path, &cause))?;
-        let path = path.to_owned();
-        Ok(Self { path, writer })
-    }
-
-    /// Mends the header each second, so that a killed phone leaves a file that plays.
-    pub fn write(&mut self, samples: &[i16]) -> Result<(), Error> {
-        for sample in samples {
-            if self.writer.len() < MAX_SAMPLES {
-                let written = self.writer.write_sample(*sample);
-                written.map_err(|cause| failure(&self.path, &cause))?;
-                if self.writer.len().is_multiple_of(RATE) {
-                    self.flush()?;
-                }
-            }
-        }
-        Ok(())
-    }
-
-    pub fn flush(&mut self) -> Result<(), Error> {
-        self.writer
-            .flush()
-            .map_err(|cause| failure(&self.path, &cause))
-    }
-}
-
-fn failure(path: &Path, cause: &hound::Error) -> Error {
-    Error::Record {
-        path: path.to_owned(),
-        cause: cause.to_string(),
-    }
-}
-
 #[cfg(test)]
 mod tests {
+    use hound::{SampleFormat, WavSpec, WavWriter};
+
     use super::*;
 
     /// The strength of a tone of half the full scale, once it is played.
@@ -219,6 +131,8 @@ mod tests {
         for (rate, bits, channels, format) in [
             (8_000, 16, 1, SampleFormat::Int),
             (4_000, 16, 1, SampleFormat::Int),
+            (7_919, 16, 7, SampleFormat::Int),
+            (768_000, 16, 1, SampleFormat::Int),
             (11_025, 8, 1, SampleFormat::Int),
             (44_100, 16, 2, SampleFormat::Int),
             (48_000, 24, 2, SampleFormat::Int),
@@ -268,7 +182,7 @@ mod tests {
             first_samples(7, 8, b"", 3, &[0x00, 0xff, 0x80]).unwrap(),
             [-32_124, 0, 32_124]
         );
-        assert!(first_samples(6, 8, b"", 4, &pcm).is_err());
+        assert!(first_samples(2, 8, b"", 4, &pcm).is_err());
         assert!(first_samples(1, 0, b"", 4, &pcm).is_err());
         assert!(first_samples(1, 16, b"LIST\xff\xff\xff\xff", 4, &pcm).is_err());
     }
