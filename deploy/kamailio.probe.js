@@ -24,21 +24,22 @@ function nextRound(known) {
   return { method: method, purpose: "round" };
 }
 
-// Who made a response that bears no scaca proxy's mark.
-function responder(status, relayed) {
+// Who made a response that bears no scaca proxy's mark, and came by this route.
+function responder(status, route) {
+  var relayed = route.some(function (it) { return !/;scaca=/.test(it); });
   return relayed && DOUBTFUL.indexOf(status) >= 0 ? "doubtful" : "phone";
 }
 
 // Takes a final response from the "phone", a "proxy" or a "doubtful" one of the two. Gives the next
 // question, or "up", "denied" (the phone has no such call), "forgotten" (it answers as it does for
-// no call) or "nothing".
+// no call, or a proxy on the way has lost the call) or "nothing".
 function hear(known, question, status, from) {
   var trial = known[question.method], telling = known.telling;
   if (question.purpose === "control") {
     if (from === "phone") trial.control = status;
     else trial.controls = CONTROL_TRIES;
   } else if (status === NO_DIALOG) {
-    return "denied";
+    return from === "proxy" ? "forgotten" : "denied";
   } else if (from === "phone") {
     if (telling && telling.method === question.method && telling.status === status) return "forgotten";
     trial.answer = status;

@@ -53,7 +53,7 @@ function onReply(call, side) {
   // An answer may have waited in a queue, so it counts from when its round began.
   var round = Math.min(Number(branch[2]), Date.now());
   var isMarked = shared.headers("Warning").some(function (it) { return /^399 scaca /.test(it); });
-  var from = isMarked ? "proxy" : rule.responder(status, call[side].route.length > 0);
+  var from = isMarked ? "proxy" : rule.responder(status, call[side].route);
   var finding = change(call, side, function (end) {
     if (end.denied || end.forgotten) return "nothing";
     var found = rule.hear(end.known, question, status, from);

@@ -83,28 +83,29 @@ def dial(
 def answering(bench: Bench, proxy: int, addresses: Sequence[str] = (CALLEE,)) -> Iterator[None]:
     """A stock phone that is registered for these addresses, and answers every call."""
     port = free_port()
+    # A phone is called where it registered from, so this uses the port that SIPp then takes.
+    with Phone(proxy, port) as phone:
+        for address in addresses:
+            phone.register(address)
     command = _sipp("callee.xml", port) + ["-aa"]
     with start(command, bench.folder("callee") / "callee.log") as sipp:
         sipp.wait_until("socket", lambda: has_udp_listener(port))
-        with Phone(proxy) as phone:
-            for address in addresses:
-                phone.register(address, port)
         yield
 
 
 class Phone(socket.socket):
     """Repeats nothing, so it is for a proxy that loses nothing."""
 
-    def __init__(self, proxy: int) -> None:
+    def __init__(self, proxy: int, port: int = 0) -> None:
         super().__init__(type=socket.SOCK_DGRAM)
         self.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
-        self.bind((HOST, 0))
+        self.bind((HOST, port))
         self.connect((HOST, proxy))
         self.settimeout(PATIENCE)
         self.port: int = self.getsockname()[1]
 
-    def register(self, address: str, port: int) -> None:
-        user, domain = address.split("@")
+    def register(self, address: str) -> None:
+        (user, domain), port = address.split("@"), self.port
         uri = f"sip:{domain}"
         headers = [f"From: <sip:{address}>;tag=r", f"To: <sip:{address}>", f"Call-ID: {user}-{port}"]
         headers += [f"Contact: <sip:{user}@{HOST}:{port}>", "Expires: 3600"]

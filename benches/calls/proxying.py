@@ -91,7 +91,7 @@ def overload(bench: Bench) -> Iterator[Line]:
     rate = bench.rate
     with plain_proxy(bench) as server, answering(bench, server.port):
         with Phone(server.port) as phone, Phone(server.port) as silent:
-            silent.register("silent@a.example", silent.port)
+            silent.register("silent@a.example")
             offered, refused = _flood(phone, "silent@a.example")
             seconds = _recovery(server.port)
             _lossless(server, dial(bench, server.port, Calls.plain(2 * rate), rate))

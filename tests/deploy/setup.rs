@@ -44,7 +44,7 @@ fn the_server_gets_no_key_but_its_own_and_the_agents() {
     assert_eq!(key_names(&firm, "alice"), ["alice"]);
     for path in files(firm.dir())
         .keys()
-        .filter(|it| !it.ends_with("passwords.lock"))
+        .filter(|it| !it.to_str().unwrap().ends_with("passwords.lock"))
     {
         assert_eq!(path.metadata().unwrap().mode() & 0o777, 0o600, "{path:?}");
     }

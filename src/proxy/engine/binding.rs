@@ -88,7 +88,6 @@ impl Contact {
             unproven: way.adjacent
                 && !from.transport.is_reliable()
                 && !translated
-                && !ids.via.params.has("rport")
                 && named.is_some_and(is_neighbour),
             by_address: register.by_address,
             former: Vec::new(),
@@ -110,8 +109,8 @@ impl Contact {
         }
     }
 
-    /// It came by UDP without asking for its flow to be used, and names another port of its
-    /// sender's machine. Tools such as SIPp register a phone in that way, and then exit.
+    /// It came by UDP through no NAT, and names another port of its sender's machine. Tools such
+    /// as SIPp register a phone in that way, and then exit.
     pub(super) fn may_be_a_tools(&self) -> bool {
         self.unproven
     }
