@@ -6,6 +6,7 @@ use scaca::sip::Method;
 
 use crate::{
     access::{BOTH, NEITHER},
+    phone::Manner,
     sim::{A, ALICE, B, BOB, World, on_any_network},
 };
 
@@ -98,8 +99,20 @@ fn a_healthy_call_of_an_hour_is_never_dropped_and_its_requests_stay_in_order() {
 }
 
 #[test]
-fn a_session_timer_ends_a_session_that_is_not_refreshed() {
+fn a_session_timer_does_not_end_a_call_that_both_phones_show_to_be_up() {
     on_any_network(|world| {
+        let timer = ("Session-Expires", "90;refresher=uas".to_owned());
+        world.phones[BOB].headers.push(timer);
+        let dialog = world.connect(ALICE, BOB);
+        world.run(300);
+        assert_eq!(world.gives(&dialog), BOTH);
+    });
+}
+
+#[test]
+fn a_session_timer_ends_an_inconclusive_session_that_is_not_refreshed() {
+    on_any_network(|world| {
+        world.phones[BOB].manner = Some(Manner::INCONCLUSIVE);
         world.phones[BOB]
             .headers
             .push(("Session-Expires", "90;refresher=uac".to_owned()));

@@ -60,6 +60,13 @@ pub struct Manner {
     pub options: [u16; 2],
 }
 
+impl Manner {
+    pub const INCONCLUSIVE: Self = Self {
+        info: [200; 2],
+        options: [200; 2],
+    };
+}
+
 #[derive(Clone)]
 pub struct Leg {
     pub dialog: Dialog,
