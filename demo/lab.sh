@@ -11,7 +11,7 @@ set -euo pipefail
 letters=(A B C)
 letters=("${letters[@]:0:${LAB_COMPANIES:-2}}")
 declare -A first_user=([A]=alice [B]=bob [C]=carol)
-declare -A proxy manager gateway
+declare -A proxy websocket manager gateway
 
 die() {
   echo "error: $*" >&2
@@ -20,13 +20,15 @@ die() {
 
 setting() { sed -n "s/^$1=//p" "$dir/env"; }
 
-# Ports below the kernel's own range, so that no outgoing connection takes one first.
+# Ports below the kernel's own range, so that no outgoing connection takes one first. They
+# begin above 10080, which browsers refuse.
 pick_ports() {
-  local letter port=$((10000 + SRANDOM % 1000 * 10))
+  local letter port=$((10100 + SRANDOM % 800 * 12))
   for letter in "${letters[@]}"; do
     proxy[$letter]=127.0.0.1:$((port++))
     manager[$letter]=127.0.0.1:$((port++))
     gateway[$letter]=127.0.0.1:$((port++))
+    websocket[$letter]=127.0.0.1:$((port++))
   done
 }
 
@@ -57,6 +59,7 @@ share = "$company.member"
 
 [proxy]
 listen = "${proxy[$letter]}"
+websocket = "${websocket[$letter]}"
 
 [proxy.routes]
 $(for other in "${letters[@]}"; do [[ $other == "$letter" ]] || echo "\"${other,}.example\" = \"${proxy[$other]}\""; done)
@@ -76,6 +79,7 @@ EOF
   cat >>"$dir/env" <<EOF
 ${letter}_HOME=$home
 ${letter}_PROXY=${proxy[$letter]}
+${letter}_WEBSOCKET=ws://${websocket[$letter]}
 ${letter}_MANAGER=http://${manager[$letter]}
 ${letter}_DOC=http://${gateway[$letter]}/documents/salary.txt
 EOF

@@ -64,6 +64,11 @@ impl Lab {
             .unwrap_or_else(|| panic!("the lab has no {name}"))
     }
 
+    /// Changes what [`Lab::get`] gives, for a test that has moved a server.
+    pub fn set(&mut self, name: &str, value: &str) {
+        self.env.insert(name.to_uppercase(), value.to_owned());
+    }
+
     /// The home of `a`, `alice` and so on.
     pub fn home(&self, whose: &str) -> PathBuf {
         self.get(&format!("{whose}_HOME")).into()
