@@ -10,6 +10,7 @@ mod aliases;
 mod announcement;
 mod baresip;
 mod call;
+mod captures;
 mod conference;
 mod inject;
 mod play;
