@@ -6,8 +6,9 @@ mod postgres;
 #[path = "../support/mod.rs"]
 mod support;
 
+use support::pbx;
+
 mod office;
-mod pbx;
 mod phone;
 mod stage;
 

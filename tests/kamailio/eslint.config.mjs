@@ -1,4 +1,4 @@
-// Lints deploy/kamailio*.js as the ECMAScript 5 that Kamailio runs.
+// Lints deploy/kamailio*.js as the ECMAScript 5 that Kamailio runs, and *.mjs as today's modules.
 import js from "@eslint/js";
 
 export default [

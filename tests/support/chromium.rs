@@ -4,20 +4,30 @@ use std::{fs, path::PathBuf, process::Command};
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use http::Method;
+use rustix::process::Signal;
 use serde_json::{Value, json};
+use tempfile::TempDir;
 
-use super::{PATIENCE, Process, eventually};
+use super::{PATIENCE, Process, eventually, signal};
 
 /// One browser, driven by WebDriver.
 pub struct Chromium {
     session: String,
+    process_id: u32,
     _driver: Process,
+    /// A browser that is killed leaves its profile behind.
+    _scratch: TempDir,
 }
 
 impl Chromium {
     pub fn start() -> Self {
+        Self::with_flags(&[])
+    }
+
+    pub fn with_flags(more: &[&str]) -> Self {
         let mut command = Command::new("chromedriver");
-        command.arg("--port=0");
+        let scratch = TempDir::new().unwrap();
+        command.arg("--port=0").env("TMPDIR", scratch.path());
         let mut driver = Process::start(command);
         let line = driver.wait_for("started successfully on port");
         let port = line.trim_end_matches('.').rsplit(' ').next().unwrap();
@@ -34,6 +44,7 @@ impl Chromium {
             "--hide-scrollbars",
             "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE *.localhost",
         ];
+        flags.extend(more);
         flags.extend(
             rustix::process::geteuid()
                 .is_root()
@@ -41,12 +52,21 @@ impl Chromium {
         );
         let mut browser = Self {
             session: format!("http://127.0.0.1:{port}/session"),
+            process_id: 0,
             _driver: driver,
+            _scratch: scratch,
         };
         let wanted = json!({ "capabilities": { "alwaysMatch": { "goog:chromeOptions": { "args": flags } } } });
         let opened = browser.order("", wanted);
         browser.session += &format!("/{}", opened["sessionId"].as_str().unwrap());
+        let process_id = &opened["capabilities"]["goog:processID"];
+        browser.process_id = process_id.as_u64().unwrap().try_into().unwrap();
         browser
+    }
+
+    /// `kill -9`, so that no page has a last word.
+    pub fn kill(&self) {
+        signal(self.process_id, Signal::KILL);
     }
 
     pub fn attempt(&self, path: &str, body: Value) -> Result<Value, String> {

@@ -6,6 +6,7 @@ pub mod chromium;
 pub mod lab;
 pub mod manual;
 pub mod page;
+pub mod pbx;
 pub mod phones;
 
 use std::{

@@ -1,9 +1,12 @@
 //! Real, unmodified SIP stacks, worked as phones. Use them only inside [`super::isolated`].
 
+mod asterisk;
 mod baresip;
+mod browser;
 mod console;
 mod linphone;
 mod scaca;
+mod sipp;
 mod sofia;
 pub mod tones;
 
@@ -15,10 +18,13 @@ use std::{
 
 #[allow(unused_imports)]
 pub use self::{
+    asterisk::Asterisk,
     baresip::Baresip,
+    browser::{JsSip, SipJs, lab_with_secure_websockets},
     console::Console,
     linphone::Linphone,
     scaca::ScacaCall,
+    sipp::Sipp,
     sofia::{Sofia, SofiaTakingInfo},
 };
 use super::lab::Lab;
@@ -68,6 +74,8 @@ pub struct Account {
     pub password: String,
     /// The registrar and outbound proxy, as `HOST:PORT`.
     pub proxy: String,
+    /// The same proxy, for a browser.
+    pub websocket: String,
     /// The phone's own socket. It may use the next nine ports too.
     pub listen: SocketAddr,
     pub home: PathBuf,
@@ -83,6 +91,7 @@ impl Account {
             domain: domain.to_owned(),
             password: lab.get(&format!("{user}_PASSWORD")).to_owned(),
             proxy: lab.get(&format!("{company}_PROXY")).to_owned(),
+            websocket: lab.get(&format!("{company}_WEBSOCKET")).to_owned(),
             listen: ([127, 0, 0, 1], NEXT_PORT.fetch_add(10, Relaxed)).into(),
             home: lab.home(user),
         }

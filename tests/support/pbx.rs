@@ -1,4 +1,4 @@
-//! A real Asterisk, in the folder that `install.sh` made and `$SCACA_ASTERISK` names.
+//! A real Asterisk, in the folder that `tests/asterisk/install.sh` made and `$SCACA_ASTERISK` names.
 
 use std::{
     fs,
@@ -12,7 +12,7 @@ use std::{
 use scaca::ami::{Action, Answer, Message, Reader, Requests};
 use tempfile::TempDir;
 
-use crate::support::{PATIENCE, Process, eventually, project};
+use super::{PATIENCE, Process, eventually, project};
 
 /// An AMI user for the tests themselves, whatever is done to scaca's.
 const ONLOOKER: &str = "\n[onlooker]\nsecret = onlooker\nwrite = reporting\n";
@@ -77,6 +77,17 @@ impl Pbx {
         command.arg(&self.root).args(["asterisk", "-f", "-n", "-C"]);
         command.arg(self.inside() + "/etc/asterisk.conf");
         (self.process.insert(Process::start(command))).wait_for("Asterisk Ready");
+    }
+
+    /// Runs a command of its console.
+    pub fn run(&self, line: &str) -> String {
+        let mut command = assert_cmd::Command::new("chroot");
+        command
+            .arg(&self.root)
+            .args(["asterisk", "-rx", line, "-C"]);
+        command.arg(self.inside() + "/etc/asterisk.conf");
+        let run = command.timeout(PATIENCE).assert().success();
+        String::from_utf8_lossy(&run.get_output().stdout).into_owned()
     }
 
     pub fn process(&self) -> &Process {
