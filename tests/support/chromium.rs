@@ -8,7 +8,7 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use super::{PATIENCE, Process, eventually, signal};
+use super::{PATIENCE, Process, eventually, free_address, signal};
 
 /// One browser, driven by WebDriver.
 pub struct Chromium {
@@ -27,10 +27,14 @@ impl Chromium {
     pub fn with_flags(more: &[&str]) -> Self {
         let mut command = Command::new("chromedriver");
         let scratch = TempDir::new().unwrap();
-        command.arg("--port=0").env("TMPDIR", scratch.path());
+        // With port 0 it takes one that is free for IPv6, and gives up if IPv4's is in use.
+        let address = free_address();
+        let (_, port) = address.split_once(':').unwrap();
+        command
+            .arg(format!("--port={port}"))
+            .env("TMPDIR", scratch.path());
         let mut driver = Process::start(command);
-        let line = driver.wait_for("started successfully on port");
-        let port = line.trim_end_matches('.').rsplit(' ').next().unwrap();
+        driver.wait_for("started successfully");
         let mut flags = vec![
             "--headless",
             "--disable-gpu",
