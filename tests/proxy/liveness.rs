@@ -6,7 +6,7 @@ use scaca::sip::Method;
 
 use crate::{
     access::{BOTH, NEITHER},
-    phone::Manner,
+    phone::{Manner, Phone},
     sim::{A, ALICE, B, BOB, World, on_any_network},
 };
 
@@ -99,20 +99,24 @@ fn a_healthy_call_of_an_hour_is_never_dropped_and_its_requests_stay_in_order() {
 }
 
 #[test]
-fn a_session_timer_does_not_end_a_call_that_both_phones_show_to_be_up() {
-    on_any_network(|world| {
+fn a_refused_refresh_ends_a_session_only_where_the_probes_cannot_tell() {
+    for (manner, expected) in [(None, BOTH), (Some(Manner::INCONCLUSIVE), NEITHER)] {
+        let mut world = World::perfect();
         let timer = ("Session-Expires", "90;refresher=uas".to_owned());
         world.phones[BOB].headers.push(timer);
+        world.phones[BOB].manner = manner;
         let dialog = world.connect(ALICE, BOB);
+        world.run(45);
+        let update = |it: &mut Phone| it.send(it.along(&it.legs[0], Method::Update, 1).finish());
+        assert_eq!(world.request(ALICE, "UPDATE", update), 500);
         world.run(300);
-        assert_eq!(world.gives(&dialog), BOTH);
-    });
+        assert_eq!(world.gives(&dialog), expected);
+    }
 }
 
 #[test]
-fn a_session_timer_ends_an_inconclusive_session_that_is_not_refreshed() {
+fn a_session_timer_ends_a_session_that_is_not_refreshed() {
     on_any_network(|world| {
-        world.phones[BOB].manner = Some(Manner::INCONCLUSIVE);
         world.phones[BOB]
             .headers
             .push(("Session-Expires", "90;refresher=uac".to_owned()));

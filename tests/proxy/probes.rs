@@ -71,7 +71,7 @@ fn a_phone_that_tells_costs_one_probe_at_each_gap() {
 
 #[test]
 fn a_phone_whose_answers_cannot_tell_is_reported_and_ends_by_its_silence() {
-    for blind in [manner([200; 2], [200; 2]), manner([480; 2], [0; 2])] {
+    for blind in [Manner::INCONCLUSIVE, manner([480; 2], [0; 2])] {
         let mut world = World::perfect();
         world.phones[BOB].manner = Some(blind);
         let dialog = world.connect(ALICE, BOB);

@@ -10,7 +10,7 @@ use scaca::{
 
 use crate::{
     access::{BOTH, NEITHER},
-    phone::{Manner, text},
+    phone::text,
     sim::{A, ALICE, B, BOB, Outage, World, announcement_of, on_any_network},
 };
 
@@ -244,7 +244,6 @@ fn a_restarted_proxy_knows_where_a_phone_has_moved_and_what_it_announced_for_her
 fn a_restarted_proxy_s_own_bye_is_in_order_and_its_session_timer_runs() {
     let mut world = World::perfect();
     let carol = world.add_phone("carol@a.example");
-    world.phones[carol].manner = Some(Manner::INCONCLUSIVE);
     world.phones[carol]
         .headers
         .push(("Session-Expires", "90".to_owned()));

@@ -80,7 +80,7 @@ impl Agent {
             State::LateOffer | State::Reported => {
                 if due(session.ack_by) {
                     return self.end(dialog, "the answer was never acknowledged", now);
-                } else if due(session.timer_runs_out()) {
+                } else if due(session.expires) {
                     return self.end(dialog, "the session timer ran out", now);
                 } else if due(session.silent_at(silence)) {
                     if session.is_surely_dead(silence, now) {
@@ -132,13 +132,6 @@ impl Session {
         self.next_probe.map(|_| heard + silence)
     }
 
-    /// Phones may go on with a call whose refresh was refused, and a proxy need not act on the timer
-    /// (RFC 4028 section 8.3). So it counts only where the probes cannot tell.
-    fn timer_runs_out(&self) -> Option<Instant> {
-        let is_needed = BOTH.iter().any(|it| self.end(*it).watch.is_inconclusive());
-        self.expires.filter(|_| is_needed)
-    }
-
     fn next_due(&self, silence: Duration) -> Option<Instant> {
         match self.state {
             State::Early => None,
@@ -146,7 +139,7 @@ impl Session {
             State::LateOffer | State::Reported => [
                 self.hold,
                 self.ack_by,
-                self.timer_runs_out(),
+                self.expires,
                 self.next_probe,
                 self.silent_at(silence),
             ]
