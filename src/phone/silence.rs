@@ -30,7 +30,7 @@ pub enum Silence {
     #[error("{}", lacking(.0))]
     Lacks(Lack),
     #[error(
-        "it does not accept PCMU over plain RTP{}; enable PCMU (G.711 µ-law) there and make encryption optional, or call through a PBX that converts",
+        "it does not accept PCMU over plain RTP{}; enable PCMU (G.711 µ-law) there and make encryption optional, or call through a PBX that converts, as a browser phone always needs",
         .0.as_ref().map(|it| format!(" (it says {})", shown(it))).unwrap_or_default()
     )]
     OfferRefused(Option<String>),
@@ -156,7 +156,7 @@ fn lacking(lack: &Lack) -> String {
     }
 }
 
-fn shown(text: &str) -> &str {
+pub(super) fn shown(text: &str) -> &str {
     let end = text.char_indices().nth(MAX_SHOWN);
     end.map_or(text, |(at, _)| &text[..at])
 }

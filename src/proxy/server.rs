@@ -40,6 +40,12 @@ const BURST: u32 = 64;
 /// The name of the home's secret that signs Record-Route.
 const ROUTE_KEY: &str = "proxy-route";
 
+/// The ports above 1023 that browsers will not connect to, by the Fetch standard.
+const BLOCKED_PORTS: [u16; 19] = [
+    1719, 1720, 1723, 2049, 3659, 4045, 4190, 5060, 5061, 6000, 6566, 6665, 6666, 6667, 6668, 6669,
+    6679, 6697, 10080,
+];
+
 /// What overrides the home's settings.
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
@@ -360,10 +366,14 @@ fn network_options(settings: &Settings, home: &Path) -> Result<sip::Options, Err
         options.identity = Some(identity.load(home)?);
     }
     for (transport, address) in &options.more {
-        if transport.is_websocket() && matches!(address.port(), 5060 | 5061) {
+        if transport.is_websocket() && BLOCKED_PORTS.contains(&address.port()) {
             return Err(Error::Setup(format!(
                 "websocket is {address}, and browsers refuse that port; choose another, such as 7443"
             )));
+        } else if *transport == Transport::Ws && !address.ip().is_loopback() {
+            tracing::warn!(
+                "websocket {address} is not encrypted, and a page on https cannot use it; for TLS, put it inside tls = {{ … }}"
+            );
         }
     }
     Ok(options)

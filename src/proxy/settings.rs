@@ -47,6 +47,7 @@ pub struct Settings {
     /// The gap between probes. A phone that misses three in a row is taken for dead.
     pub probe_seconds: NonZeroU16,
     /// The gap between keep-alives on the flows of phones; 0 is none.
+    #[serde(deserialize_with = "keep_alive_seconds")]
     pub keep_alive_seconds: u16,
     pub max_connections: usize,
     pub max_transactions: usize,
@@ -100,8 +101,7 @@ impl Default for Settings {
 
 impl Settings {
     pub(super) fn keep_alive(&self) -> Option<Duration> {
-        // Linux takes no longer gap for a connection.
-        let seconds = self.keep_alive_seconds.min(32_767);
+        let seconds = self.keep_alive_seconds;
         (seconds > 0).then(|| Duration::from_secs(seconds.into()))
     }
 
@@ -122,7 +122,7 @@ impl<'de> de::Visitor<'de> for ListenVisitor {
     type Value = Listen;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("an address such as \"127.0.0.1:5060\" or \"[::1]:5060\", or a list of them")
+        f.write_str("an address such as \"127.0.0.1:5060\" or, for a WebSocket, \"[::1]:7443\", or a list of them")
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<Listen, E> {
@@ -159,6 +159,14 @@ fn routes<'de, D: Deserializer<'de>>(input: D) -> Result<BTreeMap<String, Target
 }
 
 fn algorithms<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Algorithm>, D::Error> {
-    let all = Some(Vec::deserialize(input)?).filter(|it| !it.is_empty());
-    all.ok_or_else(|| de::Error::custom("name \"MD5\", \"SHA-256\" or both"))
+    let all = Vec::deserialize(input).ok().filter(|it| !it.is_empty());
+    let mend = r#"digest is a list of algorithms: ["MD5"], ["SHA-256"] or ["MD5", "SHA-256"]"#;
+    all.ok_or_else(|| de::Error::custom(mend))
+}
+
+fn keep_alive_seconds<'de, D: Deserializer<'de>>(input: D) -> Result<u16, D::Error> {
+    // No registration lasts longer.
+    let seconds = u16::deserialize(input).ok().filter(|it| *it <= 3600);
+    let mend = "keep_alive_seconds is a bare number from 1 to 3600, such as 12, or 0 for none";
+    seconds.ok_or_else(|| de::Error::custom(mend))
 }

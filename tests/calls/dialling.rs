@@ -1,6 +1,14 @@
-//! A user is the same user however her address is written.
+//! What comes of dialling an address.
 
 use crate::support::lab::{Call, Lab};
+
+#[test]
+fn a_caller_is_told_the_proxys_reason_for_a_refusal() {
+    let lab = Lab::up();
+    let run = lab.scaca("alice", &["call", lab.get("BOB_URI")]).assert();
+    let reason = "warning bob@b.example: it says: no phone of that user is registered\n";
+    run.code(1).stderr(predicates::str::contains(reason));
+}
 
 #[test]
 fn a_user_who_is_dialled_at_her_proxys_address_shares_as_herself() {

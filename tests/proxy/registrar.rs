@@ -11,7 +11,7 @@ use scaca::{
 };
 
 use crate::{
-    phone::{PASSWORD, Phone},
+    phone::{PASSWORD, Phone, text},
     rig::{Proxy, Rig},
     sim::{A, ALICE, B, BOB, World},
     transports::PLAIN,
@@ -166,13 +166,16 @@ fn a_phone_that_writes_the_proxys_address_for_the_domain_is_still_its_user() {
     assert_eq!(world.dial(ALICE, "carol@127.0.0.1:5060"), 200);
     assert_eq!(world.dial(stranger, "bob@b.example"), 403);
     assert_eq!(world.dial(stranger, "alice@a.example"), 200);
+    let invite = text(&world.phones[stranger].invite("bob@b.example"));
+    let invite = invite.replace("@127.0.0.1>", "@127.0.0.1:5060>");
+    assert_eq!(world.request(stranger, "INVITE", |it| it.send(invite)), 200);
     let carol = "carol@a.example".parse().unwrap();
     let calls = world.domains[A].answers();
     let hers = calls.iter().map(|it| {
         let parties = [&it.caller, &it.callee];
         parties.iter().any(|it| it.user() == Some(&carol))
     });
-    assert!(hers.eq([true, true, true, false]));
+    assert!(hers.eq([true, true, true, false, true]));
 }
 
 #[test]

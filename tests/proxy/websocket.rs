@@ -114,8 +114,17 @@ fn another_subprotocol_and_a_message_past_the_limit_are_refused() {
 }
 
 #[test]
-fn a_port_that_browsers_refuse_is_named() {
-    let home = Proxy::home("a.example", "websocket = '127.0.0.1:5061'");
-    let run = scaca(home.path(), &["proxy"]).assert().code(2);
-    run.stderr(predicates::str::contains("browsers refuse that port"));
+fn a_setting_that_cannot_work_is_named_with_its_mend() {
+    for (setting, mend) in [
+        ("websocket = '127.0.0.1:5061'", "browsers refuse that port"),
+        ("websocket = '127.0.0.1:6000'", "browsers refuse that port"),
+        ("websocket = 7443", "for a WebSocket"),
+        ("keep_alive_seconds = '12s'", "a bare number from 1 to 3600"),
+        ("keep_alive_seconds = 12000", "a bare number from 1 to 3600"),
+        ("digest = 'SHA-256'", r#"["SHA-256"]"#),
+    ] {
+        let home = Proxy::home("a.example", setting);
+        let run = scaca(home.path(), &["proxy"]).assert().code(2);
+        run.stderr(predicates::str::contains(mend));
+    }
 }

@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     model::{Binding, Side},
-    phone::{Callee, Error, Kind, LegId},
+    phone::{Callee, Error, Kind, LegId, silence::shown},
     sdp,
     sip::{Message, Method, NameAddr, Uri, digest::header_names, random_token},
 };
@@ -178,10 +178,25 @@ impl Agent {
         }
         if let Some(why) = reply.0.and_then(|it| refusal(it, leg.style)) {
             self.say(Kind::Mute, &leg.peer, why.detail());
+        } else if let Some(why) = reply.0.filter(|_| leg.ending.is_none()).and_then(reason) {
+            self.say(Kind::Warning, &leg.peer, why);
         }
         if let Some(referrer) = leg.succeeds {
             self.report_progress(referrer, reply.status(), &reply.text());
         }
+    }
+}
+
+/// What a refusal says beyond its status.
+fn reason(response: &Message) -> Option<String> {
+    let text = response.header("Warning").and_then(|it| it.split_once('"'));
+    match (text, response.status()?) {
+        (Some((_, text)), _) => Some(format!("it says: {}", shown(text.trim_end_matches('"')))),
+        (None, 480) => Some(
+            "it gives no reason; if it is a browser phone, it needs WebRTC, which this phone lacks"
+                .to_owned(),
+        ),
+        _ => None,
     }
 }
 

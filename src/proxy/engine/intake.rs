@@ -113,7 +113,10 @@ impl Engine {
                 403,
                 "leave the domain out of the digest user name, or have the password set again",
             ),
-            Denial::OtherUser => Refusal::Plain(403, "the credentials are another user's"),
+            Denial::OtherUser => Refusal::Plain(
+                403,
+                "the credentials are another user's; the digest user name is NAME or NAME@DOMAIN",
+            ),
         })
     }
 

@@ -92,7 +92,8 @@ impl Engine {
     }
 
     /// The local address that a request's From claims, if it claims one. A stranger on our machine
-    /// may have our address in his From too, so that counts only from a phone that registered so.
+    /// may have our address in his From too, so that counts only with our port, or from a phone
+    /// that registered so.
     pub(super) fn claimed_by(
         &mut self,
         incoming: &Incoming<'_>,
@@ -115,7 +116,8 @@ impl Engine {
         let has_registered =
             |user: &Address| self.registrar.unexpired(user, incoming.now).any(is_sender);
         let users = guard.users_at(&written);
-        Ok(users.iter().any(has_registered).then_some(written))
+        let is_claimed = |user| uri.port.is_some() || has_registered(user);
+        Ok(users.iter().any(is_claimed).then_some(written))
     }
 
     /// Each phone of a user. A call to a `sips:` URI rings only those that are reached by TLS.

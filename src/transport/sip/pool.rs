@@ -200,7 +200,11 @@ impl Pool {
             SockRef::from(&stream).set_tcp_keepalive(&probes)?;
         }
         let stream: Stream = match (transport.is_secure(), self.options.identity.clone()) {
-            (true, Some(identity)) => Box::new(TlsAcceptor::from(identity).accept(stream).await?),
+            (true, Some(identity)) => {
+                let peer = stream.peer_addr()?;
+                let accepted = TlsAcceptor::from(identity).accept(stream).await;
+                Box::new(accepted.inspect_err(|it| note_alert(peer, it))?)
+            }
             (true, None) => return Err(io::Error::other("there is no certificate")),
             (false, _) => Box::new(stream),
         };
@@ -243,6 +247,14 @@ impl Pool {
             .clone()
             .map_err(io::Error::other)?;
         Ok(Box::new(connector.connect(name, stream).await?))
+    }
+}
+
+/// A browser tells its user only that the socket closed.
+fn note_alert(peer: SocketAddr, error: &io::Error) {
+    let cause = error.get_ref().and_then(|it| it.downcast_ref());
+    if let Some(rustls::Error::AlertReceived(alert)) = cause {
+        tracing::info!(%peer, ?alert, "a peer gave up on TLS; check that it trusts the certificate");
     }
 }
 

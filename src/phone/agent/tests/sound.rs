@@ -229,6 +229,7 @@ fn a_refusal_of_our_offer_says_what_to_change() {
     for (status, body, start, part) in [
         (488, "", "mute", "enable PCMU"),
         (606, &pcma, "mute", "it has PCMA"),
+        (480, "", "warning", "needs WebRTC"),
         (486, "", "refused", ""),
     ] {
         let mut net = Net::dialling();
