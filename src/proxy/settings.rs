@@ -160,7 +160,7 @@ fn routes<'de, D: Deserializer<'de>>(input: D) -> Result<BTreeMap<String, Target
 
 fn algorithms<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Algorithm>, D::Error> {
     let all = Vec::deserialize(input).ok().filter(|it| !it.is_empty());
-    let mend = r#"digest is a list of algorithms: ["MD5"], ["SHA-256"] or ["MD5", "SHA-256"]"#;
+    let mend = r#"digest is a list, such as ["SHA-256"]; name "MD5", "SHA-256" or both in it"#;
     all.ok_or_else(|| de::Error::custom(mend))
 }
 

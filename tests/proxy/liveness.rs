@@ -109,7 +109,10 @@ fn a_refused_refresh_ends_a_session_only_where_the_probes_cannot_tell() {
         world.run(45);
         let update = |it: &mut Phone| it.send(it.along(&it.legs[0], Method::Update, 1).finish());
         assert_eq!(world.request(ALICE, "UPDATE", update), 500);
-        world.run(300);
+        world.run(100);
+        assert_eq!(world.gives(&dialog), expected);
+        world.restart(B);
+        world.run(200);
         assert_eq!(world.gives(&dialog), expected);
     }
 }

@@ -94,6 +94,10 @@ impl Agent {
                         self.actions
                             .push_back(session.probe(dialog, side, question, now));
                     }
+                    // A timer that has stayed stopped must not run again after a restart.
+                    if session.expires.is_none() && session.set_interval(None, now) {
+                        self.save(dialog);
+                    }
                 }
             }
         }

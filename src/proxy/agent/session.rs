@@ -182,7 +182,7 @@ impl Agent {
             (Some(Method::Invite | Method::Update), _, Some(200..300)) => {
                 self.note_interval(dialog, message, now)
             }
-            (Some(Method::Invite | Method::Update), _, None) => self.on_refresh(dialog, now),
+            (Some(Method::Invite | Method::Update), _, None) => self.on_refresh(dialog),
             _ if matches!(gate, Gate::Wait(_)) => {}
             (Some(Method::Ack), Side::Caller, None) => self.on_ack(dialog, now),
             (_, Side::Caller, None) if is_conference_notify(message) => {
@@ -351,11 +351,11 @@ impl Agent {
 
     /// Some phones go on with a call whose refresh is refused, and never try again. So where the
     /// probes tell, the timer stops here until a 2xx starts it.
-    fn on_refresh(&mut self, dialog: &Dialog, now: Instant) {
-        let session = self.sessions.get_mut(dialog);
-        let watched = session.filter(|it| !it.ends.iter().any(|it| it.watch.is_inconclusive()));
-        if watched.is_some_and(|it| it.set_interval(None, now)) {
-            self.save(dialog);
+    fn on_refresh(&mut self, dialog: &Dialog) {
+        if let Some(session) = self.sessions.get_mut(dialog)
+            && !session.ends.iter().any(|it| it.watch.is_inconclusive())
+        {
+            session.expires = None;
         }
     }
 
