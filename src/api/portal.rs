@@ -16,8 +16,11 @@ use super::{
     admission::Reception,
     client::Problem,
     directory::{Entry, Registry, ServiceUrl},
+    files::Files,
+    oversight::Oversight,
     sessions::{Change, Invitation, Invite, SessionView},
     signature::{Signer, Verifier},
+    sso::SingleSignOn,
 };
 use crate::model::{self, Address, EntityId, serde_as_text};
 
@@ -29,7 +32,10 @@ pub const ENTER: &str = "/.scaca/enter/";
 pub const HOLD: Duration = Duration::from_secs(20);
 
 /// What the gateway's pages need of the manager.
-pub trait Portal: Reception + 'static {
+pub trait Portal: Reception + SingleSignOn + Oversight + Files + 'static {
+    /// Refuses while the wallet does not answer.
+    fn check(&self) -> Result<(), Refused>;
+
     /// The domain's directory.
     fn registry(&self) -> &dyn Registry;
 

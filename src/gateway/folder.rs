@@ -2,6 +2,7 @@
 //! the folder, which no path and no symbolic link can leave.
 
 mod file;
+mod listing;
 mod media;
 mod put;
 
@@ -191,7 +192,7 @@ fn listing(names: &[String], place: &Place<'_>, request: &Parts) -> Response {
     let link = |name: &str| format!("{base}{}", path::encode(name.trim_end_matches('/')));
     let uploads = Some(&*base).filter(|_| place.writable && !place.sandbox);
     let links = names.iter().map(|it| (it, link(it)));
-    let mut page = page::listing(&place.path.to_string(), links, uploads);
+    let mut page = listing::page(&place.path.to_string(), links, uploads);
     if uploads.is_some() {
         page.extensions_mut().insert(OwnPage);
     }

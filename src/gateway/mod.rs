@@ -34,6 +34,7 @@ pub mod share;
 mod splice;
 mod ssh;
 mod tcp;
+mod trouble;
 mod upload;
 mod upstream;
 

@@ -16,7 +16,7 @@ use super::{
     guard::{Asker, Guard},
     headers,
     isolation::{self, Isolation, OwnPage},
-    page::{self, Trouble},
+    page,
     path::NormalPath,
     portal,
     reach::{self, Reach},
@@ -25,6 +25,7 @@ use super::{
     route::{Backend, Route},
     routes::Site,
     share,
+    trouble::Trouble,
     upload::Upload,
     upstream::{Exchange, Mount, Upstream},
 };

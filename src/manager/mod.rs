@@ -21,7 +21,9 @@ mod services;
 mod sharing;
 
 mod offers;
+mod overseer;
 mod sign_in;
+mod sso;
 mod upkeep;
 
 mod assembly;
@@ -41,10 +43,12 @@ use self::{
     http::{auth::Auth, authzen::AuthZen, ops::Ops, sources::Reporting, users::Users},
     intake::{Cards, Meetings},
     offers::Offering,
+    overseer::Overseer,
     services::Services,
     sessions::Sources,
     sharing::Sharing,
     sign_in::{Codes, SignIn},
+    sso::Sso,
     upkeep::Upkeep,
 };
 pub use self::{
@@ -174,7 +178,15 @@ impl Manager {
             domain: domain.clone(),
             identifier: identifier.clone(),
         });
+        let sign_in = Arc::new(SignIn {
+            services: services.clone(),
+            domain: domain.clone(),
+            sessions: sessions.clone(),
+            sharing: self.sharing.clone(),
+        });
         let hosting = Arc::new(Hosting {
+            sso: Sso::new(&sign_in)?,
+            overseer: Overseer::new(&self.sharing, &self.upkeep.grants)?,
             codes: Codes::new(domain, sessions, &cards),
             meetings: Meetings {
                 domain: domain.clone(),
@@ -186,16 +198,11 @@ impl Manager {
                 domain: domain.clone(),
                 authorizer: authorizer.clone(),
                 sharing: self.sharing.clone(),
-                services: services.clone(),
+                services,
             },
             auth: self.auth.clone(),
             grants: self.upkeep.grants.clone(),
-            sign_in: SignIn {
-                services,
-                domain: domain.clone(),
-                sessions: sessions.clone(),
-                sharing: self.sharing.clone(),
-            },
+            sign_in,
         });
         self.mount(http::hosting::routes(hosting.clone()));
         Ok(hosting)

@@ -2,7 +2,7 @@
 
 use axum::response::Response;
 use jiff::Timestamp;
-use maud::{Markup, PreEscaped, html};
+use maud::{Markup, html};
 
 use crate::{
     api::{
@@ -10,7 +10,7 @@ use crate::{
         portal::Overview,
         sessions::{ParticipantView, SessionView, Standing},
     },
-    gateway::page::{HOME, JOIN, SCRIPT, frame},
+    gateway::page::{HOME, JOIN, frame},
     slp::Value,
 };
 
@@ -29,7 +29,6 @@ pub(super) fn page(overview: &Overview, token: &str, answer: Option<Markup>) -> 
     let page = html! {
         @if let Some(answer) = answer { aside { section { (answer) } } }
         main data-version=(version(overview)) data-page=(HOME) aria-live="polite" { (content(overview, token)) }
-        script { (PreEscaped(SCRIPT)) }
         @if reloads { noscript { meta http-equiv="refresh" content="15"; } }
     };
     frame(&format!("Your call · {}", overview.domain), page)

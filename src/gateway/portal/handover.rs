@@ -25,8 +25,9 @@ use crate::{
     gateway::{
         cookie::Initiator,
         origin::Origin,
-        page::{Trouble, go_to, is_wanted},
+        page::{go_to, is_wanted},
         refusal::Refusal,
+        trouble::Trouble,
     },
 };
 

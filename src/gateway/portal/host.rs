@@ -10,7 +10,6 @@ use axum::{
 use http::{StatusCode, header::SET_COOKIE, request::Parts};
 use maud::{Markup, html};
 use serde::Deserialize;
-use subtle::ConstantTimeEq;
 
 use super::{
     call::{self, CHANGE, Forms},
@@ -19,12 +18,13 @@ use super::{
 use crate::{
     api::{
         admission::{Admission, Admit},
-        portal::{Portal, Presented, Refused},
+        portal::{Portal, Refused},
         sessions::{Action, Change, Invitation, Invite},
     },
     gateway::{
-        page::{self, HOME, Trouble},
+        page::{self, HOME},
         refusal::Refusal,
+        trouble::Trouble,
     },
     model::EntityId,
 };
@@ -62,16 +62,10 @@ pub(super) async fn press(
     parts: Parts,
     form: Result<Form<Button>, FormRejection>,
 ) -> Result<Response, Trouble> {
-    site.check_initiator(&parts)?;
-    let cookie = site.any_cookie(&parts).ok_or(Refusal::SignedOut)?;
-    let (secret, host) = (cookie.clone(), None);
-    let key = site.portal.browser(&Presented { secret, host })?;
-    let key = key.ok_or(Refusal::SignedOut)?;
+    let presser = site.presser(&parts)?;
     let Form(button) = form.map_err(|it| Refused::new(StatusCode::BAD_REQUEST, it.body_text()))?;
+    let (cookie, key) = presser.showing(&button.token)?;
     let token = form_token(&cookie);
-    if !bool::from(button.token.as_bytes().ct_eq(token.as_bytes())) {
-        return Err(Refusal::OtherSite.into());
-    }
     if button.action == Order::SignOut {
         site.portal.sign_out(cookie).await?;
         let unset = [(SET_COOKIE, site.guard.origin().cookie.set(None))];

@@ -10,7 +10,7 @@ use axum::{
     routing::{get, post},
 };
 use http::{header::SET_COOKIE, request::Parts};
-use maud::{PreEscaped, html};
+use maud::html;
 use serde::Deserialize;
 
 use super::pages::Pages;
@@ -20,7 +20,10 @@ use crate::{
         directory::{Question, SignedList},
         portal::{Presented, Refused, Secret, json, signer},
     },
-    gateway::page::{self, HOME, JOIN, SCRIPT, Trouble, frame},
+    gateway::{
+        page::{self, HOME, JOIN, frame},
+        trouble::Trouble,
+    },
     session::Code,
     transport::socket::Peer,
 };
@@ -146,7 +149,6 @@ fn showing(code: Code, domain: &str) -> Response {
                 p.quiet { "Keep this page open: it goes on by itself once your host has entered the code. The code is good for ten minutes, and gives nothing to anyone who overhears it." }
             }
         }
-        script { (PreEscaped(SCRIPT)) }
         noscript { meta http-equiv="refresh" content="5"; }
     };
     frame(&format!("Join a call · {domain}"), content)

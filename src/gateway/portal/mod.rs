@@ -1,10 +1,14 @@
 //! The gateway's own pages, under `/.scaca/`: signing in, codes, the page of the call, and a host's buttons.
 
+mod admin;
 mod call;
+mod files;
+mod forms;
 mod handover;
 mod host;
 mod join;
 mod pages;
+mod sso;
 
 use std::sync::Arc;
 
@@ -31,11 +35,12 @@ use self::{
 use super::{
     guard::Guard,
     origin::serialize,
-    page::{self, HOME, Trouble},
+    page::{self, HOME},
     refusal::Refusal,
+    trouble::Trouble,
 };
 use crate::api::{
-    portal::{self, Destination, Overview, Portal, Refused, Secret},
+    portal::{self, Destination, Overview, Portal, Refused, Secret, Welcome},
     signature::Message,
 };
 
@@ -54,6 +59,10 @@ pub(super) fn router(guard: Arc<Guard>, portal: Arc<dyn Portal>) -> Router {
         .route(HOME, get(home))
         .route(&enter, get(preview).post(confirm))
         .route(CHANGE, post(host::press))
+        .route(page::PULSE, get(pulse))
+        .merge(admin::routes())
+        .merge(files::routes())
+        .merge(sso::routes())
         .merge(join::routes())
         .merge(handover::on_gateway())
         .route_layer(from_fn_with_state(pages.clone(), only_at_the_gateway))
@@ -126,7 +135,7 @@ fn checked(
 
 /// A GET spends nothing, since a chat program fetches a link to show it.
 async fn preview(site: Shared, Path(link): Path<String>) -> Page {
-    Ok(page::welcome(&site.portal.preview(&read_link(&link)?)?))
+    Ok(welcome(&site.portal.preview(&read_link(&link)?)?))
 }
 
 async fn confirm(site: Shared, Path(link): Path<String>, parts: Parts) -> Page {
@@ -142,6 +151,29 @@ fn read_link(text: &str) -> Result<Secret, Refused> {
     let why = "this link is not whole; copy all of it, or ask for a new one";
     text.parse()
         .map_err(|_| Refused::new(StatusCode::GONE, why))
+}
+
+fn welcome(welcome: &Welcome) -> Response {
+    let Welcome { domain, who, .. } = welcome;
+    let (title, button) = match welcome.invited_by {
+        Some(_) => ("You are invited", "Join as a guest"),
+        None => ("Sign in", "Sign in"),
+    };
+    let content = maud::html! {
+        @if let Some(host) = &welcome.invited_by {
+            p { b { (host) } " has something to share with " b { (who) } ", for as long as your call lasts." }
+        } @else {
+            p { "This browser will act as " b { (who) } " at " b { (domain) } "." }
+        }
+        p.quiet { "The link works once. If it was not meant for you, close this page." }
+        form method="post" { button.primary { (button) } }
+    };
+    page::leading_away(page::notice(title, content))
+}
+
+async fn pulse(site: Shared) -> Result<StatusCode, Refused> {
+    site.portal.check()?;
+    Ok(StatusCode::NO_CONTENT)
 }
 
 #[derive(Deserialize)]

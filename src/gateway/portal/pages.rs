@@ -3,10 +3,14 @@
 use std::sync::Arc;
 
 use http::request::Parts;
+use subtle::ConstantTimeEq;
 
 use crate::{
-    api::portal::{Portal, Secret},
-    gateway::{cookie::Initiator, guard::Guard, path::NormalPath, refusal::Refusal},
+    api::portal::{Portal, Presented, Secret},
+    gateway::{
+        cookie::Initiator, guard::Guard, path::NormalPath, refusal::Refusal, trouble::Trouble,
+    },
+    model::EntityId,
 };
 
 pub(super) struct Pages {
@@ -14,7 +18,30 @@ pub(super) struct Pages {
     pub portal: Arc<dyn Portal>,
 }
 
+/// A browser that is signed in and has sent a form. It counts once the form's token is seen.
+pub(super) struct Presser(Secret, EntityId);
+
+impl Presser {
+    /// Its cookie and its key.
+    pub fn showing(self, token: &str) -> Result<(Secret, EntityId), Refusal> {
+        let is_own = token.as_bytes().ct_eq(form_token(&self.0).as_bytes());
+        (bool::from(is_own).then_some((self.0, self.1))).ok_or(Refusal::OtherSite)
+    }
+}
+
 impl Pages {
+    pub fn presser(&self, parts: &Parts) -> Result<Presser, Trouble> {
+        self.check_initiator(parts)?;
+        let cookie = self.any_cookie(parts).ok_or(Refusal::SignedOut)?;
+        let key = self.key_of(&cookie)?.ok_or(Refusal::SignedOut)?;
+        Ok(Presser(cookie, key))
+    }
+
+    pub fn key_of(&self, cookie: &Secret) -> Result<Option<EntityId>, Trouble> {
+        let (secret, host) = (cookie.clone(), None);
+        Ok(self.portal.browser(&Presented { secret, host })?)
+    }
+
     /// The cookie of a request that may use it.
     pub fn cookie(&self, parts: &Parts) -> Result<Secret, Refusal> {
         self.check_reader(parts)?;

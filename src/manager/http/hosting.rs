@@ -33,28 +33,34 @@ use crate::{
     },
     manager::{
         domain::Basis,
-        error::Refusal,
+        error::{Kind, Refusal},
         grants::Grants,
         intake::Meetings,
         offers::Offering,
+        overseer::Overseer,
         sharing::Actor,
         sign_in::{self, Codes, SignIn},
+        sso::Sso,
     },
     model::EntityId,
 };
 
 pub struct Hosting {
     pub(in crate::manager) auth: Arc<Auth>,
-    pub(in crate::manager) sign_in: SignIn,
+    pub(in crate::manager) sign_in: Arc<SignIn>,
     pub(in crate::manager) codes: Codes,
     pub(in crate::manager) meetings: Meetings,
     pub(in crate::manager) offering: Offering,
+    pub(in crate::manager) sso: Sso,
+    pub(in crate::manager) overseer: Overseer,
     pub(in crate::manager) grants: Arc<Grants>,
 }
 
-type Later<'a, T> = BoxFuture<'a, Result<T, Refused>>;
+pub(super) type Later<'a, T> = BoxFuture<'a, Result<T, Refused>>;
 
-fn later<'a, T>(work: impl Future<Output = Result<T, Refusal>> + Send + 'a) -> Later<'a, T> {
+pub(super) fn later<'a, T>(
+    work: impl Future<Output = Result<T, Refusal>> + Send + 'a,
+) -> Later<'a, T> {
     Box::pin(async move { Ok(work.await?) })
 }
 
@@ -206,6 +212,13 @@ impl Reception for Hosting {
 }
 
 impl Portal for Hosting {
+    fn check(&self) -> Result<(), Refused> {
+        match self.sign_in.sessions.liveness.is_stalled() {
+            true => Err(Refusal::new(Kind::Unavailable, "the wallet is not answering").into()),
+            false => Ok(()),
+        }
+    }
+
     fn registry(&self) -> &dyn Registry {
         self
     }

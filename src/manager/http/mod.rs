@@ -3,10 +3,13 @@
 
 pub mod auth;
 pub mod authzen;
+mod files;
 pub mod hosting;
 pub mod ops;
+mod oversight;
 pub mod peers;
 pub mod sources;
+mod sso;
 mod status;
 pub mod users;
 

@@ -1,0 +1,3 @@
+//! What the pages need of the manager for files that a host drops in.
+
+pub trait Files: Send + Sync {}

@@ -1,0 +1,3 @@
+//! What the administrator's page needs of the manager.
+
+pub trait Oversight: Send + Sync {}

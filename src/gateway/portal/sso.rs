@@ -1,0 +1,11 @@
+//! Single sign-on.
+
+use std::sync::Arc;
+
+use axum::Router;
+
+use super::pages::Pages;
+
+pub(super) fn routes() -> Router<Arc<Pages>> {
+    Router::new()
+}

@@ -1,0 +1,6 @@
+//! The manager's side of single sign-on.
+
+use super::hosting::Hosting;
+use crate::api::sso::SingleSignOn;
+
+impl SingleSignOn for Hosting {}

@@ -1,0 +1,16 @@
+//! The gateway's pages, as docs/browser.md has them.
+#![allow(clippy::unwrap_used)]
+
+#[path = "../support/postgres.rs"]
+mod postgres;
+#[allow(dead_code, reason = "these tests use a part of it")]
+#[path = "../admit/rig.rs"]
+mod rig;
+#[path = "../support/mod.rs"]
+mod support;
+
+mod admin;
+mod files;
+mod folders;
+mod refusals;
+mod sso;
