@@ -27,11 +27,11 @@ use http::{
 };
 use serde::Deserialize;
 
-pub(super) use self::handover::sign_in_for;
 use self::{
     call::CHANGE,
     pages::{Pages, form_token, on_this_gateway},
 };
+pub(super) use self::{handover::sign_in_for, sso::offer as sign_in_offer};
 use super::{
     guard::Guard,
     origin::serialize,

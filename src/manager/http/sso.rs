@@ -3,4 +3,8 @@
 use super::hosting::Hosting;
 use crate::api::sso::SingleSignOn;
 
-impl SingleSignOn for Hosting {}
+impl SingleSignOn for Hosting {
+    fn sign_in_label(&self) -> Option<String> {
+        None
+    }
+}
