@@ -149,6 +149,14 @@ pub struct OfferView {
     pub name: ServiceName,
     /// Those of its audience who still have it.
     pub with: Vec<Address>,
+    #[serde(default)]
+    pub id: String,
+    /// The length in bytes of a file that she has dropped on her page.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub size: Option<u64>,
+    /// Whether she can switch it on and off for each person.
+    #[serde(default)]
+    pub switchable: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

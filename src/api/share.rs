@@ -157,7 +157,11 @@ impl Draft {
 impl Offer {
     /// `share:USER/NAME`, as policies and the audit log know it.
     pub fn resource_name(&self) -> String {
-        format!("{RESOURCE}{}/{}", self.user, self.draft.proposal.name)
+        Self::resource_of(&self.user, self.draft.proposal.name.as_str())
+    }
+
+    pub fn resource_of(user: &Address, name: &str) -> String {
+        format!("{RESOURCE}{user}/{name}")
     }
 
     /// The user in such a name.

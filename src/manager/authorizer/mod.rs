@@ -286,6 +286,12 @@ impl Authorizer {
         Ok(Finding::ruled(ruling, proof, permit, call))
     }
 
+    /// Whether this key is a user's who may make offers. It decides nothing, and writes no record.
+    pub async fn may_offer(&self, key: EntityId, basis: &Basis) -> Result<bool, Refusal> {
+        let may = |judge: &Judge<'_, '_>| offered::may_offer(judge, &self.policies, key);
+        self.ask(Calls::Live, basis, may).await
+    }
+
     /// The finding on an offer that is not stored yet.
     pub fn weigh_offer(
         &self,

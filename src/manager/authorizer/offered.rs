@@ -150,6 +150,19 @@ pub fn cause(
     })
 }
 
+/// A policy that looks at an offer's name is asked about a plain one.
+pub fn may_offer(
+    judge: &Judge<'_, '_>,
+    policies: &InForce,
+    key: EntityId,
+) -> Result<bool, Refusal> {
+    let Some(user) = judge.admission.domain.users(judge.view).address_of(key) else {
+        return Ok(false);
+    };
+    let access = Offer::access(key, &Offer::resource_of(&user, "file"));
+    Ok(keep_up(judge, policies, &user, &access, None)?.is_permit())
+}
+
 /// The sharer's own right to have the offer up.
 fn keep_up(
     judge: &Judge<'_, '_>,

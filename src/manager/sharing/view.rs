@@ -69,6 +69,9 @@ fn offers_in(session: &Session, user: &Address, all: &OfferSet) -> Vec<OfferView
         OfferView {
             name: offer.draft.proposal.name.clone(),
             with: served.map(|it| it.address.clone()).collect(),
+            id: offer.draft.id.clone(),
+            size: None,
+            switchable: false,
         }
     }));
     shown.retain(|it| !it.with.is_empty());
