@@ -21,6 +21,8 @@ pub struct Settings {
     pub hosts: Option<String>,
     /// The role that a user needs to share from her own machine. The manager reads it.
     pub share: Option<String>,
+    /// The role that opens the administrator's page. The manager reads it.
+    pub admin: Option<String>,
     pub tls: Option<tls::Identity>,
     /// Allows HTTP without TLS off loopback.
     pub clear_text: bool,
@@ -53,6 +55,7 @@ impl Default for Settings {
             aliases: Vec::new(),
             hosts: None,
             share: None,
+            admin: None,
             tls: None,
             clear_text: false,
             rate_limit: None,

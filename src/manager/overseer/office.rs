@@ -1,0 +1,91 @@
+//! Who is an administrator: whoever holds the role that `gateway.admin` names.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use serde::Deserialize;
+
+use crate::{
+    format::{Names, notation},
+    home::{self, Config},
+    manager::{
+        authorizer::{Authorizer, Calls, Judge},
+        domain::{Basis, Domain, Topic, Watched},
+        error::{Error, Refusal},
+    },
+    model::{Entity, EntityId, Role},
+};
+
+/// No record has this kind. It stands for the setting.
+const SETTING: Topic<'_> = Topic::Records("gateway.admin");
+
+#[derive(Default, Deserialize)]
+struct Setting {
+    admin: Option<String>,
+}
+
+pub struct Office {
+    domain: Arc<Domain>,
+    authorizer: Arc<Authorizer>,
+    file: Watched<Option<Role>>,
+    in_force: Mutex<Option<Role>>,
+}
+
+impl Office {
+    pub fn new(domain: &Arc<Domain>, authorizer: &Arc<Authorizer>) -> Result<Self, Error> {
+        let config = domain.home.config()?;
+        let role = domain.view(|view| read_role(&config, &domain.root, view.names()))??;
+        Ok(Self {
+            domain: domain.clone(),
+            authorizer: authorizer.clone(),
+            file: Watched::new(config.path().to_owned()),
+            in_force: Mutex::new(role),
+        })
+    }
+
+    pub async fn is_held_by(&self, key: EntityId, basis: &Basis) -> Result<bool, Refusal> {
+        let role = self.refresh();
+        basis.on(SETTING);
+        let Some(role) = role.map(Into::into) else {
+            return Ok(false);
+        };
+        // A role that is lent for one call must not give its holder a view of all the others.
+        let holds = |judge: &Judge<'_, '_>| Ok(judge.holds(key, &role)?.is_held());
+        let is_held = self.authorizer.ask(Calls::None, basis, holds).await?;
+        Ok(is_held && self.in_force.lock().clone().map(Into::into) == Some(role))
+    }
+
+    /// Takes up an edit of the setting. While the file cannot be read, no one has the role.
+    pub fn refresh(&self) -> Option<Role> {
+        let mut in_force = self.in_force.lock();
+        let role = self.file.get(|| {
+            let domain = &self.domain;
+            let read = || -> Result<_, Error> {
+                let config = domain.home.config()?;
+                Ok(domain.view(|view| read_role(&config, &domain.root, view.names()))??)
+            };
+            let role = read().inspect_err(|why| tracing::error!("no one is administrator: {why}"));
+            role.ok().flatten()
+        });
+        if *in_force != *role {
+            in_force.clone_from(&role);
+            self.domain.topics.touch(SETTING);
+        }
+        in_force.clone()
+    }
+}
+
+/// A name without a dot is one of the domain's roles.
+fn read_role(
+    config: &Config,
+    root: &Entity,
+    names: &dyn Names,
+) -> Result<Option<Role>, home::Error> {
+    let Setting { admin } = config.section("gateway")?.unwrap_or_default();
+    let role = admin.map(|text| match text.contains('.') {
+        true => notation::parse_role(&text, names).map_err(|it| it.to_string()),
+        false => (text.parse().map(|it| Role::new(root.clone(), it))).map_err(|it| it.to_string()),
+    });
+    let refuse = |why| format!("admin: {why}; name one of the domain's roles, as in \"admin\"");
+    (role.transpose()).map_err(|why| config.error("gateway", refuse(why)))
+}
