@@ -11,6 +11,7 @@ pub mod federation;
 pub mod files;
 pub(crate) mod metrics;
 pub mod oversight;
+pub mod overview;
 pub mod own;
 pub mod policies;
 pub mod portal;

@@ -7,6 +7,7 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use futures_util::future::BoxFuture;
+use hkdf::Hkdf;
 use http::{StatusCode, request::Parts};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -15,14 +16,15 @@ use sha2::{Digest, Sha256};
 use super::{
     admission::Reception,
     client::Problem,
-    directory::{Entry, Registry, ServiceUrl},
+    directory::Registry,
     files::Files,
     oversight::Oversight,
-    sessions::{Change, Invitation, Invite, SessionView},
+    overview::Overview,
+    sessions::{Change, Invite},
     signature::{Signer, Verifier},
     sso::SingleSignOn,
 };
-use crate::model::{self, Address, EntityId, serde_as_text};
+use crate::model::{self, Address, EntityId, Name, PrivateKey, serde_as_text};
 
 /// On a gateway: `POST` a signed [`Destination`], and get the [`Secret`] of a one-time link.
 pub const LINKS: &str = "/.scaca/links";
@@ -43,14 +45,11 @@ pub trait Portal: Reception + SingleSignOn + Oversight + Files + 'static {
     fn link(&self, signer: Signer, to: Destination) -> BoxFuture<'_, Result<Secret, Refused>>;
 
     /// What a link would do. It is not spent.
-    fn preview(&self, link: &Secret) -> Result<Welcome, Refused>;
+    fn preview(&self, link: &Secret, old: Option<&Secret>) -> Result<Welcome, Refused>;
 
-    /// Spends a link, and gives a cookie in place of the `old` one.
-    fn confirm(
-        &self,
-        link: Secret,
-        old: Option<Secret>,
-    ) -> BoxFuture<'_, Result<(Secret, Destination), Refused>>;
+    /// Spends a link, and gives a cookie in place of the old one.
+    fn confirm(&self, press: Confirmation)
+    -> BoxFuture<'_, Result<(Secret, Destination), Refused>>;
 
     /// A one-time link that carries a sign-in at the gateway over to a resource's own host.
     fn carry(&self, cookie: Secret, to: Handover) -> BoxFuture<'_, Result<Secret, Refused>>;
@@ -81,7 +80,13 @@ pub trait Portal: Reception + SingleSignOn + Oversight + Files + 'static {
 
     fn change(&self, host: EntityId, change: Change) -> BoxFuture<'_, Result<(), Refused>>;
 
-    fn invite(&self, host: EntityId, whom: Invite) -> BoxFuture<'_, Result<Invitation, Refused>>;
+    /// Her overview then has the link.
+    fn invite(
+        &self,
+        host: EntityId,
+        whom: Invite,
+        seen: Seen,
+    ) -> BoxFuture<'_, Result<(), Refused>>;
 }
 
 /// Where a browser goes once it is signed in.
@@ -112,6 +117,7 @@ pub struct Handover {
     pub path: String,
 }
 
+/// What a link would do in one browser.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Welcome {
     pub domain: String,
@@ -119,27 +125,35 @@ pub struct Welcome {
     pub who: String,
     /// Set in a guest's invitation.
     pub invited_by: Option<Address>,
+    /// The domain's user whom the browser would no longer be signed in as.
+    pub signs_out: Option<Address>,
 }
 
-/// What a browser is shown.
-#[derive(Debug, Clone, Serialize)]
-pub struct Overview {
-    pub domain: String,
-    pub gateway: ServiceUrl,
-    pub key: EntityId,
-    pub who: String,
-    /// Her calls, if she is one of the domain's users.
-    pub hosted: Option<Vec<SessionView>>,
-    /// The calls through which she is a visitor here.
-    pub visits: Vec<Visit>,
-    pub services: Vec<Entry>,
+impl Welcome {
+    /// Whether a host has opened the link that she made for her guest.
+    pub fn is_own_invitation(&self) -> bool {
+        self.invited_by.is_some() && self.invited_by == self.signs_out
+    }
 }
 
-#[derive(Debug, Clone, Serialize)]
-pub struct Visit {
-    pub started: Timestamp,
-    pub suspended: bool,
-    pub others: Vec<Address>,
+/// A press of the button on a link's page.
+#[derive(Debug, Clone)]
+pub struct Confirmation {
+    pub link: Secret,
+    /// The cookie that the browser has.
+    pub old: Option<Secret>,
+    /// Known only to the page that was pressed. A second press there gets the first one's cookie.
+    pub page: Option<Secret>,
+}
+
+/// How things stood on the page from which a host asks for a link. If she has asked before, from
+/// that same page, she gets the same link.
+#[derive(Debug, Clone, Default)]
+pub struct Seen {
+    /// How many seats her meeting had had.
+    pub seats: Option<u32>,
+    /// The digest of the link that it showed, and that she wants replaced.
+    pub link: Option<String>,
 }
 
 /// The manager's no, in words that are fit for whoever asked.
@@ -182,9 +196,25 @@ pub struct Secret([u8; 24]);
 impl Secret {
     /// Secrets with the same `owner` can be counted without being known.
     pub(crate) fn new(owner: &[u8]) -> Self {
-        let mut bytes: [u8; 24] = rand::random();
-        bytes[..8].copy_from_slice(&Sha256::digest(owner)[..8]);
+        Self(rand::random()).owned_by(owner)
+    }
+
+    pub(crate) fn owned_by(mut self, owner: &[u8]) -> Self {
+        self.0[..8].copy_from_slice(&Sha256::digest(owner)[..8]);
+        self
+    }
+
+    /// Another secret, which only someone who has both this one and `key` can make again.
+    pub(crate) fn under(&self, key: &[u8], purpose: &str) -> Self {
+        let mut bytes = [0; 24];
+        // It fails only for far more bytes.
+        let _ = Hkdf::<Sha256>::new(Some(&self.0), key).expand(purpose.as_bytes(), &mut bytes);
         Self(bytes)
+    }
+
+    /// If this is a guest's cookie, her key. No one stores its private half.
+    pub(crate) fn pass(&self) -> Pass {
+        Pass(Sha256::digest([b"scaca guest key v1", &self.0[8..]].concat()).into())
     }
 
     pub(crate) fn owner(&self) -> String {
@@ -219,3 +249,32 @@ impl fmt::Debug for Secret {
 }
 
 serde_as_text!(Secret);
+
+/// A guest's key as her page hands it to her terminal, in the variable [`Pass::VARIABLE`].
+pub struct Pass([u8; 32]);
+
+impl Pass {
+    pub const VARIABLE: &str = "SCACA_PASS";
+
+    pub fn key(&self) -> Result<PrivateKey, model::Error> {
+        Ok(PrivateKey::from_seed("guest".parse::<Name>()?, &self.0))
+    }
+}
+
+impl FromStr for Pass {
+    type Err = model::Error;
+
+    fn from_str(text: &str) -> Result<Self, model::Error> {
+        let mend = "expected 64 hexadecimal digits; copy the command from your page again";
+        let refuse = |_| model::Error::invalid("a guest's pass", "...", mend);
+        hex::FromHex::from_hex(text.trim())
+            .map(Self)
+            .map_err(refuse)
+    }
+}
+
+impl fmt::Display for Pass {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&hex::encode(self.0))
+    }
+}

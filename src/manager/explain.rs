@@ -92,7 +92,7 @@ fn report(
     let mut report = judge.explain(Entity { id, name }, &role)?;
     // Her calls are found by address too, since a share that is taken back leaves no delegation.
     let named = typed.split('#').next().and_then(|it| it.parse().ok());
-    let mut calls = sessions.of_key(judge.view, id, None, Basis::NONE)?;
+    let mut calls = sessions.of_key(judge.view, id, Basis::NONE);
     for session in named
         .iter()
         .flat_map(|it| judge.view.calls().sessions_with(it))

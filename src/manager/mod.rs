@@ -24,6 +24,8 @@ mod offers;
 mod overseer;
 mod sign_in;
 mod sso;
+
+mod overview;
 mod upkeep;
 
 mod assembly;
@@ -44,6 +46,7 @@ use self::{
     intake::{Cards, Meetings},
     offers::Offering,
     overseer::Overseer,
+    overview::Overviews,
     services::Services,
     sessions::Sources,
     sharing::Sharing,
@@ -185,6 +188,7 @@ impl Manager {
             sharing: self.sharing.clone(),
         });
         let hosting = Arc::new(Hosting {
+            overviews: Overviews::new(&sign_in),
             sso: Sso::new(&sign_in)?,
             overseer: Overseer::new(&self.sharing, &self.upkeep.grants)?,
             codes: Codes::new(domain, sessions, &cards),

@@ -69,6 +69,14 @@ impl Services {
         Ok(resources.chain(self.services()?).collect())
     }
 
+    /// The services that are no resources, for an answer that rests on them.
+    pub fn registrations_under(&self, basis: &Basis) -> Result<Vec<Registration>, Refusal> {
+        basis.on(Topic::Records(Registration::KIND));
+        let services = self.services()?;
+        services.iter().for_each(|it| basis.until(it.expires));
+        Ok(services)
+    }
+
     /// Whether a resource or a service is listed under this name.
     pub fn has(&self, name: &ServiceName) -> Result<bool, Refusal> {
         Ok((self.registrations()?.iter()).any(|it| it.entry.name == *name))
@@ -112,15 +120,7 @@ impl Services {
             }
         }
         let mut judged = HashMap::new();
-        basis.on(Topic::Records(Registration::KIND));
-        for Registration {
-            entry,
-            needs,
-            expires,
-            ..
-        } in self.services()?
-        {
-            basis.until(expires);
+        for Registration { entry, needs, .. } in self.registrations_under(basis)? {
             let is_met = match judged.get(&needs) {
                 Some(known) => *known,
                 None => self.meets(key, &needs, basis).await?,

@@ -12,6 +12,7 @@ mod lease;
 mod participant;
 mod pattern;
 mod plan;
+mod roll;
 mod room;
 mod settle;
 mod sharer;
@@ -29,6 +30,7 @@ use jiff::Timestamp;
 pub use lease::{Lease, LeaseName, Opener, Roster, Suspension};
 pub use participant::{Admitted, Identity, Participant, Vouched};
 pub use pattern::Pattern;
+pub use roll::{Attendee, PastCall};
 pub use room::{Conference, Member, Relayed, Room, RoomKey};
 use serde::{Deserialize, Serialize};
 pub use settle::{Departure, Keys, SettleError, Settlement};
@@ -63,6 +65,8 @@ pub struct Session {
     /// How many members a meeting has had, beside its host.
     #[serde(default, skip_serializing_if = "is_zero")]
     seats_made: u32,
+    #[serde(default)]
+    roll: roll::Roll,
 }
 
 fn is_zero(count: &u32) -> bool {
@@ -85,6 +89,7 @@ impl Session {
             role_made: false,
             active: Vec::new(),
             seats_made: 0,
+            roll: roll::Roll::default(),
         }
     }
 
@@ -292,7 +297,7 @@ impl Session {
         }
     }
 
-    /// Gives again what was taken back. A role that her rules give to no one in `scope` is given
+    /// Gives again what was taken back. A role that was taken back from no one in `scope` is given
     /// to those in it who are here and identified now, and not to whoever joins later.
     pub fn share(&mut self, user: &Address, scope: Scope, by: By) {
         let others = self.others(user).into_iter();
@@ -312,6 +317,12 @@ impl Session {
         let is_off =
             |it: &Sharer| it.signer.is_err() || it.taken_back_by(&self.role(), other).is_some();
         self.sharer(user).is_none_or(is_off)
+    }
+
+    /// Whether a user has let this participant in, has named her in a rule, or has offered her a role.
+    pub fn hosts(&self, user: &Address, other: &Participant) -> bool {
+        let is_known = |it: &Sharer| other.is_visitor() || it.has_offered_to(&other.address);
+        self.sharer(user).is_some_and(is_known) && self.others(user).contains(&other)
     }
 
     /// What `user` shares now, and with whom.

@@ -110,10 +110,18 @@ impl Sharer {
         self.signer.is_ok() && self.offers.iter().any(|it| it.covers(address))
     }
 
-    /// Whether a rule or a command has offered `role` to anyone, taken back or not.
+    /// The roles that a rule or a command has offered to anyone, taken back or not.
+    pub fn roles(&self) -> impl Iterator<Item = &Role> {
+        let by_rule = self.offers.iter().flat_map(|it| &it.roles);
+        by_rule.chain(self.extras.iter().map(|it| &it.0))
+    }
+
     pub fn has_offered(&self, role: &Role) -> bool {
-        self.offers.iter().any(|it| it.roles.contains(role))
-            || self.extras.iter().any(|it| it.0 == *role)
+        self.roles().any(|it| it == role)
+    }
+
+    pub(super) fn has_offered_to(&self, address: &Address) -> bool {
+        self.admits(address) || self.extras.iter().any(|it| it.1 == *address)
     }
 
     /// The roles on offer to `address` that are in force, or else that one party has taken back.
@@ -144,8 +152,10 @@ impl Sharer {
     pub(super) fn give(&mut self, scope: Scope, present: &[Address], by: By) {
         if let Some(role) = &scope.role {
             let is_offered = |address| self.offered(address).any(|it| it == role);
-            if !present.iter().any(is_offered) {
-                let extras = present.iter().map(|it| (role.clone(), it.clone()));
+            let (have, lack): (Vec<_>, Vec<_>) = present.iter().partition(|it| is_offered(it));
+            // Giving again undoes a taking back, and must not reach further than that did.
+            if !have.iter().any(|it| self.taken_back_by(role, it).is_some()) {
+                let extras = lack.into_iter().map(|it| (role.clone(), it.clone()));
                 self.extras.extend(extras);
             }
         }

@@ -30,6 +30,18 @@ impl Session {
         visitor.filter(|it| it.admitted.as_ref().is_some_and(|it| it.code == Some(code)))
     }
 
+    /// How many seats a meeting has had.
+    pub fn seats_made(&self) -> u32 {
+        self.seats_made
+    }
+
+    /// The seat that was made after this many, while no one has taken it.
+    pub fn empty_seat_after(&self, made: u32) -> Option<Address> {
+        let address = Address::unknown(&seat_name(made.saturating_add(1)));
+        let is_it = |it: &Participant| it.address == address && it.key().is_none();
+        self.participants().any(is_it).then_some(address)
+    }
+
     /// Adds an unknown member to the room that a user holds open, and gives her address. No two are
     /// ever alike, since shares go by address.
     pub fn add_seat(&mut self) -> Result<Address, NoSeat> {
@@ -38,7 +50,7 @@ impl Session {
             .filter(|it| it.members.len() < MAX_MEMBERS)
             .ok_or(NoSeat)?;
         self.seats_made += 1;
-        let name = format!("guest-{}", self.seats_made);
+        let name = seat_name(self.seats_made);
         let address = Address::unknown(&name);
         room.members.push(Member {
             id: name.parse().map_err(|_| NoSeat)?,
@@ -127,4 +139,8 @@ impl Session {
             self.unshare(user, Scope { role: None, with }, By::User);
         }
     }
+}
+
+fn seat_name(number: u32) -> String {
+    format!("guest-{number}")
 }

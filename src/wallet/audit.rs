@@ -65,6 +65,8 @@ pub struct Query {
     pub since: Option<Timestamp>,
     /// Up to but not including.
     pub until: Option<Timestamp>,
+    /// Only those with a higher number.
+    pub after: Option<u64>,
 }
 
 /// The last record's number and hash, written `NUMBER:HASH`. Whoever can write to the database can
@@ -130,7 +132,9 @@ impl Snapshot {
         let call = query.call.as_ref().map(CallId::as_str);
         let params = params![since, until, who, kind, call];
         let (sql, params) = call.map_or((ANY, &params[..4]), |_| (CALL, params));
-        self.sql.scan(sql, params, |row| visit(entry(row)?))
+        let after = (query.after).map_or(i64::MIN, |it| it.try_into().unwrap_or(i64::MAX));
+        self.sql
+            .scan_after(after, sql, params, |row| visit(entry(row)?))
     }
 
     pub fn audit_head(&self) -> Result<Head> {

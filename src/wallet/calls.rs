@@ -12,7 +12,7 @@ use super::{
     mirror::Observer,
 };
 use crate::{
-    model::{Address, Fact},
+    model::{Address, EntityId, Fact},
     session::{Lease, LeaseName, Room, RoomId, RoomKey, Session, SessionId},
 };
 
@@ -66,9 +66,10 @@ impl Mirrored {
 #[derive(Default)]
 pub(crate) struct Calls {
     sessions: HashMap<SessionId, Arc<Session>>,
-    /// Where each room's alias, and each participant's address, is found.
+    /// Where each room's alias, and each participant's address and key, is found.
     aliases: Index<RoomId>,
     addresses: Index<Address>,
+    keys: Index<EntityId>,
     leases: HashMap<LeaseName, Lease>,
     endings: HashMap<String, Ending>,
     /// How many of those name each room.
@@ -93,6 +94,11 @@ impl Calls {
     /// The sessions in which someone goes by this address, identified or not.
     pub fn sessions_with(&self, address: &Address) -> impl Iterator<Item = &Arc<Session>> {
         (self.addresses.get(address)).filter_map(|id| self.session(id))
+    }
+
+    /// The sessions in which this key is identified, whether or not they give it anything.
+    pub fn sessions_of(&self, key: EntityId) -> impl Iterator<Item = &Arc<Session>> {
+        (self.keys.get(&key)).filter_map(|id| self.session(id))
     }
 
     /// The open rooms that go by this alias, of any source.
@@ -211,6 +217,7 @@ impl Calls {
         let id = &session.id;
         (session.rooms().iter()).for_each(|it| self.aliases.insert(&it.alias, id));
         (session.participants()).for_each(|it| self.addresses.insert(&it.address, id));
+        keys_in(&session).for_each(|it| self.keys.insert(it, id));
         self.sessions.insert(id.clone(), Arc::new(session));
     }
 
@@ -218,8 +225,13 @@ impl Calls {
         let session = self.sessions.remove(id)?;
         (session.rooms().iter()).for_each(|it| self.aliases.remove(&it.alias, id));
         (session.participants()).for_each(|it| self.addresses.remove(&it.address, id));
+        keys_in(&session).for_each(|it| self.keys.remove(it, id));
         Some(session)
     }
+}
+
+fn keys_in(session: &Session) -> impl Iterator<Item = &EntityId> {
+    (session.participants()).filter_map(|it| Some(&it.recipient()?.id))
 }
 
 impl<K> Default for Index<K> {

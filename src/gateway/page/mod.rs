@@ -41,7 +41,7 @@ static POLICY: LazyLock<String> = LazyLock::new(|| {
 /// answered once the version differs, and changes in place what is new. It keeps each element that
 /// has the same `id`, and sends the page's forms without leaving it.
 pub(super) struct Live<'a> {
-    pub title: &'a str,
+    pub title: String,
     pub path: &'a str,
     pub version: String,
     /// The class of `main`, which sets its width.
@@ -64,7 +64,7 @@ impl IntoResponse for Live<'_> {
                 (self.content)
             }
         };
-        frame(self.title, page)
+        frame(&self.title, page)
     }
 }
 

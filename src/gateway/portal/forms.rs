@@ -37,9 +37,12 @@ impl Forms {
 
     /// Its `id` follows from what it does, so a live page never gives a focused button a new meaning.
     pub fn form(&self, class: &str, fields: &Fields<'_>, content: Markup) -> Markup {
-        html! {
-            form id=(self.id(class, fields)) class=(class) method="post" action=(self.to) { (self.hidden(fields)) (content) }
-        }
+        self.form_with_id(&self.id(class, fields), class, fields, content)
+    }
+
+    /// The same, for one whose fields only tell how things stood. It keeps its `id` when they change.
+    pub fn form_as(&self, name: &str, fields: &Fields<'_>, content: Markup) -> Markup {
+        self.form_with_id(&self.id(name, &[]), "press", fields, content)
     }
 
     /// The same, for a form with a file. The fields come first, so they can be checked before it is read.
@@ -57,6 +60,10 @@ impl Forms {
 
     pub fn id(&self, kind: &str, fields: &Fields<'_>) -> String {
         format!("f{}", &digest(&(kind, &self.common, fields))[..16])
+    }
+
+    fn form_with_id(&self, id: &str, class: &str, fields: &Fields<'_>, content: Markup) -> Markup {
+        html! { form id=(id) class=(class) method="post" action=(self.to) { (self.hidden(fields)) (content) } }
     }
 
     fn hidden(&self, fields: &Fields<'_>) -> Markup {

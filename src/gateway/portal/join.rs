@@ -13,7 +13,7 @@ use http::{header::SET_COOKIE, request::Parts};
 use maud::html;
 use serde::Deserialize;
 
-use super::pages::Pages;
+use super::{pages::Pages, sso, state};
 use crate::{
     api::{
         admission::{self, Follow, Issued, Knock, Progress, Stage, Visitor},
@@ -21,7 +21,7 @@ use crate::{
         portal::{Presented, Refused, Secret, json, signer},
     },
     gateway::{
-        page::{self, HOME, JOIN, frame},
+        page::{self, HOME, JOIN, Live},
         trouble::Trouble,
     },
     session::Code,
@@ -100,7 +100,7 @@ async fn wait(
         let Progress { stage, domain, .. } = site.portal.follow(Follow { ticket, seen }).await?;
         match stage {
             Stage::Waiting { code } if asked.seen.is_none_or(|it| it == code) => {
-                return Ok(showing(code, &domain));
+                return Ok(showing(&site, code, &domain));
             }
             Stage::Admitted { .. } => return enter(&site, held, signed_in).await,
             _ => {}
@@ -112,16 +112,16 @@ async fn wait(
     };
     let who = match overview {
         // Another tab has let her in, or she has only come back to the gateway's address.
-        Some(it) if !it.visits.is_empty() || it.hosted.is_some() && asked.visit.is_none() => {
+        Some(it) if !it.visits.is_empty() || it.host.is_some() && asked.visit.is_none() => {
             return Ok(page::go_to(HOME));
         }
         _ if asked.seen.is_some() => return Ok(run_out()),
-        Some(it) if it.hosted.is_some() => Visitor::Key(it.key, None),
+        Some(it) if it.host.is_some() => Visitor::Key(it.key, None),
         _ => Visitor::Browser,
     };
     let issued = site.portal.knock(who, peer.address.ip()).await?;
     let set = [(SET_COOKIE, cookie.set(Some(&issued.ticket)))];
-    Ok((set, showing(issued.code, &issued.domain)).into_response())
+    Ok((set, showing(&site, issued.code, &issued.domain)).into_response())
 }
 
 /// A guest's ticket becomes her cookie. A user keeps the one that she has.
@@ -139,19 +139,28 @@ async fn enter(site: &Pages, ticket: Secret, old: Option<Secret>) -> Result<Resp
     Ok((AppendHeaders(set), page::go_to(HOME)).into_response())
 }
 
-fn showing(code: Code, domain: &str) -> Response {
+fn showing(site: &Pages, code: Code, domain: &str) -> Response {
+    let sign_in = sso::offer(&*site.portal, None);
     let content = html! {
-        main.notice data-version=(code) data-page=(JOIN) aria-live="polite" {
-            section {
-                p.state { "Waiting for your host at " (domain) }
-                h1 { "Read this code to your host" }
-                p.code { (code) }
-                p.quiet { "Keep this page open: it goes on by itself once your host has entered the code. The code is good for ten minutes, and gives nothing to anyone who overhears it." }
-            }
+        section {
+            (state::line("", html! { "Waiting for your host at " (domain) }))
+            h1 { "Read this code to your host" }
+            p.code { (code) }
+            p { "Your host types it in, and this page then shows what is shared with you. Keep it open." }
+            p.quiet { "The code is good for ten minutes, and gives nothing to anyone who overhears it." }
         }
-        noscript { meta http-equiv="refresh" content="5"; }
+        @if !sign_in.0.is_empty() { section { h2 { "Do you work at " (domain) "?" } (sign_in) } }
     };
-    frame(&format!("Join a call · {domain}"), content)
+    let page = Live {
+        title: format!("Join a call · {domain}"),
+        path: JOIN,
+        version: code.to_string(),
+        class: "notice",
+        reloads: true,
+        answer: None,
+        content,
+    };
+    page.into_response()
 }
 
 fn run_out() -> Response {

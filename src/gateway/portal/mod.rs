@@ -2,34 +2,37 @@
 
 mod admin;
 mod call;
+mod enter;
 mod files;
 mod forms;
 mod handover;
 mod host;
+mod hosting;
 mod join;
 mod pages;
+mod person;
 mod sso;
+mod state;
+mod summary;
+mod visiting;
+mod words;
 
 use std::sync::Arc;
 
 use axum::{
     Json, Router,
     body::Bytes,
-    extract::{DefaultBodyLimit, Path, Query, Request, State},
+    extract::{DefaultBodyLimit, Query, Request, State},
     middleware::{Next, from_fn_with_state},
     response::{IntoResponse, Redirect, Response},
     routing::{get, post},
 };
-use http::{
-    Method, StatusCode,
-    header::{LOCATION, SET_COOKIE},
-    request::Parts,
-};
+use http::{Method, StatusCode, header::LOCATION, request::Parts};
 use serde::Deserialize;
 
 use self::{
     call::CHANGE,
-    pages::{Pages, form_token, on_this_gateway},
+    pages::{Pages, on_this_gateway},
 };
 pub(super) use self::{handover::sign_in_for, sso::offer as sign_in_offer};
 use super::{
@@ -40,7 +43,8 @@ use super::{
     trouble::Trouble,
 };
 use crate::api::{
-    portal::{self, Destination, Overview, Portal, Refused, Secret, Welcome},
+    overview::Overview,
+    portal::{self, Destination, Portal, Refused},
     signature::Message,
 };
 
@@ -50,17 +54,14 @@ type Shared = State<Arc<Pages>>;
 type Page = Result<Response, Trouble>;
 
 pub(super) fn router(guard: Arc<Guard>, portal: Arc<dyn Portal>) -> Router {
-    let (enter, pages) = (
-        format!("{}{{link}}", portal::ENTER),
-        Arc::new(Pages { guard, portal }),
-    );
+    let pages = Arc::new(Pages { guard, portal });
     Router::new()
         .route("/.scaca", get(async || Redirect::to(HOME)))
         .route(HOME, get(home))
-        .route(&enter, get(preview).post(confirm))
         .route(CHANGE, post(host::press))
         .route(page::PULSE, get(pulse))
         .merge(admin::routes())
+        .merge(enter::routes())
         .merge(files::routes())
         .merge(sso::routes())
         .merge(join::routes())
@@ -133,44 +134,6 @@ fn checked(
     Ok(Destination { path, origin })
 }
 
-/// A GET spends nothing, since a chat program fetches a link to show it.
-async fn preview(site: Shared, Path(link): Path<String>) -> Page {
-    Ok(welcome(&site.portal.preview(&read_link(&link)?)?))
-}
-
-async fn confirm(site: Shared, Path(link): Path<String>, parts: Parts) -> Page {
-    site.check_initiator(&parts)?;
-    let (link, old) = (read_link(&link)?, site.any_cookie(&parts));
-    let (cookie, to) = site.portal.confirm(link, old).await?;
-    let set = [(SET_COOKIE, site.guard.origin().cookie.set(Some(&cookie)))];
-    let url = to.origin.unwrap_or_default() + to.path.as_deref().unwrap_or(HOME);
-    Ok((set, page::go_to(&url)).into_response())
-}
-
-fn read_link(text: &str) -> Result<Secret, Refused> {
-    let why = "this link is not whole; copy all of it, or ask for a new one";
-    text.parse()
-        .map_err(|_| Refused::new(StatusCode::GONE, why))
-}
-
-fn welcome(welcome: &Welcome) -> Response {
-    let Welcome { domain, who, .. } = welcome;
-    let (title, button) = match welcome.invited_by {
-        Some(_) => ("You are invited", "Join as a guest"),
-        None => ("Sign in", "Sign in"),
-    };
-    let content = maud::html! {
-        @if let Some(host) = &welcome.invited_by {
-            p { b { (host) } " has something to share with " b { (who) } ", for as long as your call lasts." }
-        } @else {
-            p { "This browser will act as " b { (who) } " at " b { (domain) } "." }
-        }
-        p.quiet { "The link works once. If it was not meant for you, close this page." }
-        form method="post" { button.primary { (button) } }
-    };
-    page::leading_away(page::notice(title, content))
-}
-
 async fn pulse(site: Shared) -> Result<StatusCode, Refused> {
     site.portal.check()?;
     Ok(StatusCode::NO_CONTENT)
@@ -184,8 +147,10 @@ struct Shown {
 
 async fn home(site: Shared, Query(shown): Query<Shown>, parts: Parts) -> Page {
     let cookie = site.cookie(&parts)?;
-    let is_news = |now: &Overview| Some(call::version(now)) != shown.seen;
+    let is_news = |now: &Overview| {
+        (shown.seen.as_ref()).is_none_or(|it| *it != call::page(now, &cookie, None).version)
+    };
     let overview = site.portal.overview(&cookie, &is_news).await?;
     let overview = overview.ok_or(Refusal::SignedOut)?;
-    Ok(call::page(&overview, &form_token(&cookie), None))
+    Ok(call::page(&overview, &cookie, None).into_response())
 }

@@ -194,6 +194,11 @@ impl Domain {
         address.domain() == Some(&self.name)
     }
 
+    /// Whether a user may share with no phone system's word.
+    pub fn may_meet(&self, user: &Address) -> bool {
+        self.is_own(user) && self.settings.meetings.iter().any(|it| it.matches(user))
+    }
+
     pub fn keyring(&self) -> Arc<Keyring> {
         self.keyring.get(|| {
             let (keyring, errors) = Keyring::load(&self.home);

@@ -24,8 +24,10 @@ use crate::{
         directory::{
             Edit, Entry, List, Question, Registration, Registry, ServiceUrl, SignedList, digest,
         },
+        overview::Overview,
         portal::{
-            Destination, HOLD, Handover, Overview, Portal, Presented, Refused, Secret, Welcome,
+            Confirmation, Destination, HOLD, Handover, Portal, Presented, Refused, Secret, Seen,
+            Welcome,
         },
         sessions::{self, Change, Invitation, Invite},
         share::{Broker, Draft, Made, Offer, OfferSet},
@@ -38,6 +40,7 @@ use crate::{
         intake::Meetings,
         offers::Offering,
         overseer::Overseer,
+        overview::Overviews,
         sharing::Actor,
         sign_in::{self, Codes, SignIn},
         sso::Sso,
@@ -51,6 +54,7 @@ pub struct Hosting {
     pub(in crate::manager) codes: Codes,
     pub(in crate::manager) meetings: Meetings,
     pub(in crate::manager) offering: Offering,
+    pub(in crate::manager) overviews: Overviews,
     pub(in crate::manager) sso: Sso,
     pub(in crate::manager) overseer: Overseer,
     pub(in crate::manager) grants: Arc<Grants>,
@@ -75,7 +79,7 @@ pub fn routes(hosting: Arc<Hosting>) -> Router {
 async fn invite(hosting: State<Arc<Hosting>>, request: Request) -> Answer<Invitation> {
     let received = Received::read(request).await?;
     let actor = hosting.auth.actor(&received).await?;
-    (hosting.sign_in.invite(&actor, received.json()?).await).map(Json)
+    (hosting.sign_in.invite(&actor, received.json()?, None).await).map(Json)
 }
 
 async fn admit(hosting: State<Arc<Hosting>>, request: Request) -> Answer<Admission> {
@@ -227,12 +231,12 @@ impl Portal for Hosting {
         later(self.sign_in.link(signer, to))
     }
 
-    fn preview(&self, link: &Secret) -> Result<Welcome, Refused> {
-        Ok(self.sign_in.preview(link)?)
+    fn preview(&self, link: &Secret, old: Option<&Secret>) -> Result<Welcome, Refused> {
+        Ok(self.sign_in.preview(link, old)?)
     }
 
-    fn confirm(&self, link: Secret, old: Option<Secret>) -> Later<'_, (Secret, Destination)> {
-        later(self.sign_in.confirm(link, old))
+    fn confirm(&self, press: Confirmation) -> Later<'_, (Secret, Destination)> {
+        later(self.sign_in.confirm(press))
     }
 
     fn carry(&self, cookie: Secret, to: Handover) -> Later<'_, Secret> {
@@ -266,8 +270,7 @@ impl Portal for Hosting {
         cookie: &'a Secret,
         is_news: &'a (dyn Fn(&Overview) -> bool + Sync),
     ) -> Later<'a, Option<Overview>> {
-        let look =
-            move |basis: Arc<Basis>| async move { self.sign_in.overview(cookie, &basis).await };
+        let look = move |basis: Arc<Basis>| async move { self.overviews.of(cookie, &basis).await };
         later(async move {
             let longest = match self.sign_in.user_of(cookie)? {
                 Some(user) => self.meetings.hold_from_page(&user).await?,
@@ -285,10 +288,13 @@ impl Portal for Hosting {
         })
     }
 
-    fn invite(&self, host: EntityId, whom: Invite) -> Later<'_, Invitation> {
+    fn invite(&self, host: EntityId, whom: Invite, seen: Seen) -> Later<'_, ()> {
         later(async move {
             let actor = Actor::User(self.sign_in.host(host)?);
-            self.sign_in.invite(&actor, whom).await
+            self.sign_in
+                .invite(&actor, whom, Some(seen))
+                .await
+                .map(drop)
         })
     }
 }

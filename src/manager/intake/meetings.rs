@@ -3,6 +3,8 @@
 
 use std::{sync::Arc, time::Duration};
 
+use serde::{Deserialize, Serialize};
+
 use super::{cards::Cards, identify::Identifier};
 use crate::{
     api::admission::{Meet, Meeting},
@@ -16,7 +18,7 @@ use crate::{
         Card, Identity, Lease, LeaseName, Member, Opener, Participant, Room, RoomId, RoomKey,
         Session, SessionId,
     },
-    wallet::Lane,
+    wallet::{Lane, Record},
 };
 
 const MAX_PER_USER: usize = 16;
@@ -30,6 +32,15 @@ pub struct Meetings {
 
 /// The host who has admitted a user elsewhere, and whether a new domain of hers may be pinned.
 struct Returned(Participant, bool);
+
+/// The last meeting that a user has opened from her page, under her address.
+#[derive(Serialize, Deserialize)]
+struct FromPage(RoomKey);
+
+impl Record for FromPage {
+    const KIND: &'static str = "page-meeting";
+    const FLEETING: bool = true;
+}
 
 impl Meetings {
     /// `user` is who asks, or whom the administrator has named.
@@ -102,8 +113,7 @@ impl Meetings {
         opener: Opener,
         returned: Option<Returned>,
     ) -> Result<SessionId, Refusal> {
-        let allowed = &self.domain.settings.meetings;
-        if !self.domain.is_own(user) || !allowed.iter().any(|it| it.matches(user)) {
+        if !self.domain.may_meet(user) {
             return Err(Refusal::forbidden(format!(
                 "{user} may not share outside a phone call; the administrator can list her in manager.meetings"
             )));
@@ -136,6 +146,11 @@ impl Meetings {
         };
         let (user, heard) = (user.clone(), self.sessions.liveness.heard_now());
         let write = self.sessions.write(Lane::Normal, move |ledger| {
+            if opener == Opener::Page
+                && let Some(earlier) = take_turn(ledger, &user, &room.key)?
+            {
+                return Ok(earlier);
+            }
             leases::renew_one(ledger, &room.key.lease, Lease::new(), heard)?;
             let cause = Cause::new(&user, "a meeting", &room);
             let session = ledger.open(room, None, vec![sharer])?;
@@ -183,6 +198,23 @@ impl Meetings {
             held.flat_map(|it| it.0.rooms()).map(|it| it.key.clone()),
         ))
     }
+}
+
+/// Of two presses at once, perhaps at two managers, the second finds the meeting of the first.
+fn take_turn(
+    ledger: &mut Ledger<'_>,
+    user: &Address,
+    new: &RoomKey,
+) -> Result<Option<SessionId>, Refusal> {
+    if let Some(FromPage(room)) = ledger.wallet.get(user.as_str())?.map(|it| it.value)
+        && let Found::Open(session) = ledger.find(&room)?
+        && leases::running(ledger, &room.lease)?.is_some()
+    {
+        return Ok(Some(session.id));
+    }
+    let until = ledger.terms.max_call.after(ledger.now);
+    (ledger.wallet).put(user.as_str(), &FromPage(new.clone()), Some(until))?;
+    Ok(None)
 }
 
 fn seat(

@@ -5,14 +5,14 @@ use std::time::Duration;
 use jiff::Timestamp;
 use serde_json::json;
 
-use super::records::{ConferenceRecord, RoomRecord, TakenBack, Tombstone};
+use super::records::{ConferenceRecord, PastCalls, RoomRecord, TakenBack, Tombstone};
 use crate::{
     format::{MemoryNames, Notation},
     manager::{domain::Peer, error::Refusal},
-    model::{CallId, DelegationId, Entity, Statement, Target},
+    model::{Address, CallId, DelegationId, Entity, Statement, Target},
     session::{
-        By, Choices, Conference, Identity, Keys, Lease, Participant, Room, RoomId, RoomKey, Scope,
-        Session, SessionId, Settlement, Sharer,
+        By, Choices, Conference, Identity, Keys, Lease, Participant, PastCall, Room, RoomId,
+        RoomKey, Scope, Session, SessionId, Settlement, Sharer,
     },
     text,
     wallet::{Transaction, audit::Event},
@@ -22,6 +22,10 @@ use crate::{
 const KEEP_REVOKED: text::Duration = text::Duration(Duration::from_mins(20));
 /// No announcement is fresh for longer, and no report is under way for as long.
 pub const KEEP_ENDED: text::Duration = text::Duration(Duration::from_mins(20));
+
+/// How long a user's page shows a call that is over, and how many such it shows.
+pub(super) const KEEP_PAST: text::Duration = text::Duration(Duration::from_hours(24));
+const MAX_PAST: usize = 3;
 
 pub struct Ledger<'a> {
     pub wallet: &'a mut Transaction,
@@ -49,6 +53,8 @@ pub struct Cause {
     who: String,
     what: String,
     call: CallId,
+    /// The session ends, and its call does not.
+    cuts_short: bool,
 }
 
 impl Cause {
@@ -57,6 +63,7 @@ impl Cause {
             who: who.to_string(),
             what: what.to_string(),
             call: room.call_id.clone(),
+            cuts_short: false,
         }
     }
 
@@ -205,6 +212,10 @@ impl Ledger<'_> {
 
     /// Makes the wallet agree with a session that has been changed.
     pub fn save(&mut self, session: &mut Session, cause: &Cause) -> Result<(), Refusal> {
+        for (user, mut call) in session.take_roll(self.now) {
+            call.cut_short = cause.cuts_short && !call.meeting;
+            self.file_past(&user, call)?;
+        }
         if session.is_over() {
             self.wallet.delete::<Session>(session.id.as_str())?;
             let ended = session.delegations().collect();
@@ -305,9 +316,22 @@ impl Ledger<'_> {
             self.keep_closed(&room.key, room.opened)?;
         }
         match rooms.first() {
-            Some(first) => self.save(session, &Cause::new(who, why, first)),
+            Some(first) => {
+                let mut cause = Cause::new(who, why, first);
+                cause.cuts_short = true;
+                self.save(session, &cause)
+            }
             None => Ok(()),
         }
+    }
+
+    fn file_past(&mut self, user: &Address, call: PastCall) -> Result<(), Refusal> {
+        let kept = self.wallet.get::<PastCalls>(user.as_str())?;
+        let mut past = kept.map(|it| it.value).unwrap_or_default();
+        past.0.retain(|it| it.session != call.session);
+        past.0.insert(0, call);
+        past.0.truncate(MAX_PAST);
+        Ok((self.wallet).put(user.as_str(), &past, Some(KEEP_PAST.after(self.now)))?)
     }
 
     fn tombstone(&mut self, room: &RoomKey) -> Result<(), Refusal> {

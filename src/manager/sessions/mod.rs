@@ -14,7 +14,12 @@ use std::sync::{
 
 use parking_lot::Mutex;
 
-use self::{leases::Renewed, ledger::Terms, monitor::Monitor};
+use self::{
+    leases::Renewed,
+    ledger::{KEEP_PAST, Terms},
+    monitor::Monitor,
+    records::PastCalls,
+};
 pub use self::{
     ledger::{Cause, Found, KEEP_ENDED, Ledger},
     liveness::{Liveness, Status},
@@ -27,13 +32,10 @@ use super::{
 use crate::{
     api::roster::Report,
     model::{Address, EntityId},
-    prove::{self, Lookup, Source as _},
-    session::{Lease, LeaseName, RoomId, RoomKey, Session, SessionId},
+    session::{Lease, LeaseName, PastCall, RoomId, RoomKey, Session},
     wallet::{self, Ending, Lane, Snapshot, View},
 };
 
-/// How many of a key's delegations are searched for its calls.
-const MAX_DELEGATIONS: usize = 1024;
 /// Sessions and leases that one write of a sweep ends.
 const SWEEP: u32 = 16;
 
@@ -127,26 +129,22 @@ impl Sessions {
         self.unended(view, hers.filter(|it| it.sharer(user).is_some()), basis)
     }
 
-    /// The same of those that have given a key something, and `also` if the key is on it.
-    pub fn of_key(
-        &self,
-        view: &View,
-        key: EntityId,
-        also: Option<&SessionId>,
-        basis: &Basis,
-    ) -> Result<Vec<(Arc<Session>, Status)>, Refusal> {
+    /// The same of those that a key is on.
+    pub fn of_key(&self, view: &View, key: EntityId, basis: &Basis) -> Vec<(Arc<Session>, Status)> {
         basis.on(Topic::Key(key));
-        let subject = crate::federation::unnamed(key)?.into();
-        let held = (view.graph()).delegations(Lookup::RolesOf(&subject), MAX_DELEGATIONS);
-        let held = held.map_err(prove::Error::from)?;
-        let named = held.iter().flat_map(|it| SessionId::named_in(it));
-        let ids = std::collections::BTreeSet::from_iter(named.chain(also.cloned()));
-        let found = ids.iter().filter_map(|id| view.calls().session(id));
-        Ok(self.unended(
-            view,
-            found.filter(|it| it.participant(key).is_some()),
-            basis,
-        ))
+        self.unended(view, view.calls().sessions_of(key), basis)
+    }
+
+    /// The calls that a user has lately left, the latest first. Whoever listens to her sessions
+    /// hears of a new one, so no page need listen to everyone's.
+    pub fn past_of(&self, user: &Address) -> Result<Vec<PastCall>, Refusal> {
+        let kept = (self.domain.wallet).read(|it| it.get::<PastCalls>(user.as_str()))?;
+        let (mut past, now) = (
+            kept.map(|it| it.value).unwrap_or_default(),
+            self.domain.clock.now(),
+        );
+        past.0.retain(|it| now < KEEP_PAST.after(it.ended));
+        Ok(past.0)
     }
 
     /// Tells the grants and the log of sessions that have been suspended, or are live again.

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    session::{Choices, Conference, LeaseName, RoomId, RoomKey, SessionId},
+    session::{Choices, Conference, LeaseName, PastCall, RoomId, RoomKey, SessionId},
     wallet::Record,
 };
 
@@ -76,4 +76,13 @@ impl ConferenceRecord {
     pub fn key(source: &str, it: &Conference) -> String {
         format!("{source}\n{}\n{}\n{}", it.address, it.host, it.id)
     }
+}
+
+/// A user's last calls, the latest first, under her address.
+#[derive(Default, Serialize, Deserialize)]
+pub struct PastCalls(pub Vec<PastCall>);
+
+impl Record for PastCalls {
+    const KIND: &'static str = "past-calls";
+    const FLEETING: bool = true;
 }

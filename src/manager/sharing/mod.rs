@@ -7,7 +7,7 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use super::{
     authorizer::{Authorizer, Calls, Judge},
-    domain::{Basis, Domain, shareable_role},
+    domain::{Basis, Domain, Topic, shareable_role},
     error::Refusal,
     sessions::{Cause, Ledger, Sessions, Status},
 };
@@ -177,7 +177,12 @@ impl Sharing {
         let signer = signer_of(session, user)?;
         let instead = |it: &Judge<'_, '_>| match may_assign(it, &signer, role)? {
             true => Ok(None),
-            false => assignable(it, &signer).map(Some),
+            false => {
+                let others = assignable(it, &signer)?.into_iter().take(MAX_SUGGESTED);
+                Ok(Some(Vec::from_iter(
+                    others.map(|role| role.notation(it.view.names())),
+                )))
+            }
         };
         let Some(others) = (self.authorizer.ask(Calls::Unended, Basis::NONE, instead)).await?
         else {
@@ -193,7 +198,7 @@ impl Sharing {
         )))
     }
 
-    fn show(&self, judge: &Judge<'_, '_>, parts: &[Part]) -> Result<Vec<SessionView>, Refusal> {
+    pub fn show(&self, judge: &Judge<'_, '_>, parts: &[Part]) -> Result<Vec<SessionView>, Refusal> {
         let domain = &self.domain;
         let offers = (domain.offers).standing(judge.view, &domain.wallet, judge.basis)?;
         let shown = |part: &Part| {
@@ -208,21 +213,27 @@ impl Sharing {
     }
 }
 
-fn may_assign(judge: &Judge<'_, '_>, signer: &Entity, role: &Role) -> Result<bool, Refusal> {
+pub fn may_assign(judge: &Judge<'_, '_>, signer: &Entity, role: &Role) -> Result<bool, Refusal> {
     let right = Object::right_to_assign(role.clone());
     Ok(role.owner == *signer || judge.holds(signer.id, &right)?.is_held())
 }
 
-/// A few of the roles whose assignment has been delegated to the signer herself.
-fn assignable(judge: &Judge<'_, '_>, signer: &Entity) -> Result<Vec<String>, Refusal> {
-    let (graph, subject) = (judge.view.graph(), signer.clone().into());
-    let given = graph.delegations(Lookup::RolesOf(&subject), MAX_SEARCHED);
-    let given = given.map_err(prove::Error::from)?;
-    let roles = BTreeSet::from_iter(given.iter().map(|it| &it.object.role));
-    let roles = (roles.into_iter().filter(|it| !it.name.is_reserved()))
-        .filter(|it| may_assign(judge, signer, it).unwrap_or(false));
-    let shown = roles.map(|it| it.notation(judge.view.names()));
-    Ok(shown.take(MAX_SUGGESTED).collect())
+/// The roles that the signer may assign by a delegation to her, or to a role that she holds.
+pub fn assignable(judge: &Judge<'_, '_>, signer: &Entity) -> Result<BTreeSet<Role>, Refusal> {
+    judge.basis.on(Topic::Standing);
+    judge.basis.on(Topic::Key(signer.id));
+    let (mut roles, mut next) = (BTreeSet::new(), vec![signer.clone().into()]);
+    while let Some(holder) = next.pop().filter(|_| roles.len() < MAX_SEARCHED) {
+        let given = (judge.view.graph()).delegations(Lookup::RolesOf(&holder), MAX_SEARCHED);
+        for it in given.map_err(prove::Error::from)? {
+            let role = &it.object.role;
+            if !role.name.is_session() && roles.insert(role.clone()) {
+                next.push(role.clone().into());
+            }
+        }
+    }
+    roles.retain(|it| !it.name.is_reserved() && may_assign(judge, signer, it).unwrap_or(false));
+    Ok(roles)
 }
 
 /// Taking back may reach every call. Giving and ending must name one.

@@ -20,7 +20,7 @@ use crate::{
         intake::Cards,
         sessions::{Cause, Ledger, Sessions, Status},
     },
-    model::{EntityId, PrivateKey},
+    model::EntityId,
     session::{Code, Participant, Session, SessionId},
     wallet::{Lane, Record, Snapshot, Transaction},
 };
@@ -102,12 +102,9 @@ impl Codes {
         let _turn = self.pace.turn(from).await;
         let is_browser = matches!(who, Visitor::Browser);
         let returns = matches!(who, Visitor::Key(_, Some(_)));
+        let ticket = Secret::new(b"");
         let (key, vouched) = match who {
-            // No one keeps its private half: the cookie stands in for it.
-            Visitor::Browser => (
-                PrivateKey::generate(self.domain.root.name.clone()).id(),
-                None,
-            ),
+            Visitor::Browser => (ticket.pass().key().map_err(Refusal::invalid)?.id(), None),
             Visitor::Key(key, card) => match (self.cards.own_user(key)?, card) {
                 (None, Some(card)) if card.of.key != key => {
                     return Err(Refusal::forbidden("the card names another key than yours"));
@@ -116,7 +113,7 @@ impl Codes {
                 (own, _) => (key, own),
             },
         };
-        let (ticket, now) = (Secret::new(key.as_bytes()), self.domain.clock.now());
+        let (ticket, now) = (ticket.owned_by(key.as_bytes()), self.domain.clock.now());
         let waiting = Waiting {
             key,
             vouched,

@@ -1,8 +1,14 @@
 //! Guests: a participant who announced no key is given one, which a browser's cookie stands for.
 
-use super::tickets::{Browser, Invited};
+use jiff::Timestamp;
+
+use super::tickets::{Browser, Invited, Ticket};
 use crate::{
-    api::sessions::Invite,
+    api::{
+        directory::digest,
+        portal::{Secret, Seen},
+        sessions::Invite,
+    },
     manager::{
         domain::Basis,
         error::Refusal,
@@ -10,23 +16,73 @@ use crate::{
         sharing::{Actor, LOCKED, Part, Sharing, goes_by, signer_of},
     },
     model::{Address, CallId, Entity, EntityId, PrivateKey, Role},
-    session::{By, Identity, Participant, Room, Scope, Session},
-    wallet::Lane,
+    session::{By, Identity, Participant, Room, Scope, Session, SessionId},
+    wallet::{Lane, Snapshot, audit::Event},
 };
 
 const MAX_ROLES: usize = 64;
 const AMBIGUOUS: &str = "more than one participant fits; choose with --with, --call or --user";
 
-/// The invitation that a host asks for, and the call that it is for.
+/// Makes a link in place of any earlier one, and gives its secret, its host and its guest. With
+/// what her page has `seen`, a link that she has made since then is kept.
 pub async fn invite(
     sharing: &Sharing,
     actor: &Actor,
+    invite: Invite,
+    seen: Option<Seen>,
+) -> Result<(Secret, Address, Address), Refusal> {
+    let seats = seen.as_ref().and_then(|it| it.seats);
+    let (mut invited, call_id) = plan(sharing, actor, invite, seats).await?;
+    let (host, guest) = (invited.host.clone(), invited.guest.clone());
+    let key = sharing.domain.key.clone();
+    let write = sharing.sessions.write(Lane::Normal, move |ledger| {
+        let (whose, now) = ((&invited.session, &invited.guest), ledger.now);
+        if let Some(seen) = seen
+            && let Some((earlier, link)) = standing(ledger.wallet, &key, whose, now)?
+            && (&earlier.host, &earlier.room) == (&invited.host, &invited.room)
+            && seen.link != Some(digest(&link))
+        {
+            return Ok(link);
+        }
+        let mut event = Event::new(now, "invite", &invited.host, &invited.key.name);
+        event.call = Some(call_id);
+        ledger.wallet.audit(&event)?;
+        let secret = secret_of(invited.seed.insert(Secret::new(b"")), &key);
+        Ok(invited.issue_as(secret, ledger.wallet, now)?.0)
+    });
+    Ok((write.await?, host, guest))
+}
+
+/// The invitation that waits for a participant, and its link's secret, if this key can tell that.
+pub fn standing(
+    wallet: &Snapshot,
+    key: &PrivateKey,
+    (session, guest): (&SessionId, &Address),
+    now: Timestamp,
+) -> Result<Option<(Invited, Secret)>, Refusal> {
+    let owner = Invited::owner_of(session, guest);
+    let mut found = Invited::all_of(wallet, &owner, now)?.into_iter();
+    Ok(found.find_map(|(place, it)| {
+        let secret = secret_of(it.seed.as_ref()?, key).owned_by(&owner);
+        (Invited::place(&secret) == place).then_some((it, secret))
+    }))
+}
+
+fn secret_of(seed: &Secret, key: &PrivateKey) -> Secret {
+    seed.under(key.secret().as_bytes(), "scaca invitation v1")
+}
+
+/// The invitation that a host asks for, and the call that it is for.
+async fn plan(
+    sharing: &Sharing,
+    actor: &Actor,
     mut invite: Invite,
+    seats: Option<u32>,
 ) -> Result<(Invited, CallId), Refusal> {
     let user = actor.acting_for(invite.user.as_ref())?;
     let user = user.cloned();
     let parts = || (sharing.domain).view(|view| sharing.parts(view, user.as_ref(), Basis::NONE));
-    add_seat(sharing, &parts()?, &mut invite).await?;
+    add_seat(sharing, &parts()?, &mut invite, seats).await?;
     let parts = parts()?;
     let (session, host, guest) = choose(&parts, &invite)?;
     let roles = roles_to_give(sharing, session, host, vec![guest], &invite.roles).await?;
@@ -41,6 +97,7 @@ pub async fn invite(
         guest: guest.clone(),
         key: guest_key(guest, key)?,
         roles,
+        seed: None,
     };
     Ok((invited, room.call_id.clone()))
 }
@@ -79,7 +136,13 @@ pub fn guest_key(address: &Address, id: EntityId) -> Result<Entity, Refusal> {
 }
 
 /// In a meeting, an invitation that names no one is for a new member. This makes her seat, and names it.
-async fn add_seat(sharing: &Sharing, parts: &[Part], invite: &mut Invite) -> Result<(), Refusal> {
+/// `seats` is how many there had been when the host asked.
+async fn add_seat(
+    sharing: &Sharing,
+    parts: &[Part],
+    invite: &mut Invite,
+    seats: Option<u32>,
+) -> Result<(), Refusal> {
     let is_called = |it: &&Part| (invite.call.iter()).all(|call| it.session.is_called(call));
     let called = Vec::from_iter(parts.iter().filter(is_called));
     if invite.with.is_some() || !called.iter().any(|it| it.session.is_meeting()) {
@@ -96,6 +159,9 @@ async fn add_seat(sharing: &Sharing, parts: &[Part], invite: &mut Invite) -> Res
     let seat = sharing.sessions.write(Lane::Normal, move |ledger| {
         let over = || Refusal::conflict("the meeting is over");
         let mut session = ledger.session(&id)?.ok_or_else(over)?;
+        if let Some(seat) = seats.and_then(|it| session.empty_seat_after(it)) {
+            return Ok(seat);
+        }
         let cause = Cause::new(&host, "a seat", session.rooms().first().ok_or_else(over)?);
         let seat = session.add_seat().map_err(Refusal::conflict)?;
         ledger.save(&mut session, &cause).map(|()| seat)
@@ -151,8 +217,13 @@ pub fn is_open(invited: &Invited, session: &Session) -> bool {
     room_of(invited, session).is_some() && is_keyless(session, &invited.host, &invited.guest)
 }
 
-/// Makes the guest a member, unless she or her host has left.
-pub fn seat(ledger: &mut Ledger<'_>, invited: Invited) -> Result<Option<Browser>, Refusal> {
+/// Makes the guest with this cookie a member, unless she or her host has left.
+pub fn seat(
+    ledger: &mut Ledger<'_>,
+    mut invited: Invited,
+    cookie: &Secret,
+) -> Result<Option<Browser>, Refusal> {
+    invited.key.id = cookie.pass().key().map_err(Refusal::invalid)?.id();
     let session = ledger.session(&invited.session)?;
     let Some(mut session) = session.filter(|it| is_open(&invited, it)) else {
         return Ok(None);

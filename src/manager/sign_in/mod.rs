@@ -1,4 +1,4 @@
-//! Signs browsers in by one-time links and visitors by spoken codes, and says what each is to be shown.
+//! Signs browsers in by one-time links and visitors by spoken codes.
 
 mod admissions;
 mod codes;
@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
-use self::tickets::{AtHost, Browser, Carried, Invited, Link, Ticket, View};
+use self::tickets::{AtHost, Browser, Carried, Invited, Link, Spent, Ticket, View};
 pub use self::{admissions::admit, codes::Codes};
 use super::{
     domain::{Basis, Domain, Topic},
@@ -21,7 +21,7 @@ use super::{
 };
 use crate::{
     api::{
-        portal::{Destination, ENTER, Handover, Overview, Presented, Secret, Visit, Welcome},
+        portal::{Confirmation, Destination, ENTER, Handover, Presented, Secret, Seen, Welcome},
         sessions::{Invitation, Invite},
         signature::Signer,
     },
@@ -59,7 +59,9 @@ impl SignIn {
         Ok(self.issue(Link { browser, to }).await?.0)
     }
 
-    pub fn preview(&self, link: &Secret) -> Result<Welcome, Refusal> {
+    /// `old` is the cookie that the browser has.
+    pub fn preview(&self, link: &Secret, old: Option<&Secret>) -> Result<Welcome, Refusal> {
+        let user = old.map(|it| self.user_of(it)).transpose()?.flatten();
         let (who, invited_by) = match (self.find::<Link>(link)?, self.find::<Invited>(link)?) {
             (Some(link), _) => (link.browser.who, None),
             (_, Some(it)) if self.stands(&it)? => (it.guest.to_string(), Some(it.host)),
@@ -67,20 +69,28 @@ impl SignIn {
         };
         Ok(Welcome {
             domain: self.domain.name.clone(),
+            signs_out: user.filter(|it| invited_by.is_some() || it.as_str() != who),
             who,
             invited_by,
         })
     }
 
-    /// `old` is the cookie that the browser has.
-    pub async fn confirm(
-        &self,
-        link: Secret,
-        old: Option<Secret>,
-    ) -> Result<(Secret, Destination), Refusal> {
+    pub async fn confirm(&self, press: Confirmation) -> Result<(Secret, Destination), Refusal> {
+        let cookie = match &press.page {
+            Some(page) => page.under(press.link.to_string().as_bytes(), "scaca cookie v1"),
+            None => Secret::new(b""),
+        };
         // Reading first keeps a guess away from the write lock.
-        self.preview(&link)?;
-        let spend = move |it: &mut Ledger<'_>| spend(it, &link, old);
+        match self.preview(&press.link, press.old.as_ref()) {
+            Ok(it) if it.is_own_invitation() => {
+                return Err(Refusal::conflict(
+                    "this link is for your guest, and not for you",
+                ));
+            }
+            Err(refusal) if self.find::<Spent>(&cookie)?.is_none() => return Err(refusal),
+            _ => {}
+        }
+        let spend = move |it: &mut Ledger<'_>| spend(it, &press, cookie);
         self.sessions.write(Lane::Normal, spend).await
     }
 
@@ -139,49 +149,47 @@ impl SignIn {
         self.sessions.write(Lane::Urgent, end).await
     }
 
-    pub async fn overview(
+    /// The key that a cookie stands for, how the pages name its holder, and a guest's one call.
+    pub fn reader(
         &self,
         cookie: &Secret,
         basis: &Basis,
-    ) -> Result<Option<Overview>, Refusal> {
-        basis.on(Topic::Records(Browser::KIND));
-        let Some(Browser { key, who, call }) = self.find(cookie)? else {
+    ) -> Result<Option<(EntityId, String, Option<SessionId>)>, Refusal> {
+        let (secret, host) = (cookie.clone(), None);
+        if self.browser(&Presented { secret, host }, basis)?.is_none() {
             return Ok(None);
-        };
-        let calls = self.calls_of(key, call.as_ref(), basis)?;
-        let hosted = match self.domain.address_of(key)? {
-            Some(user) => Some(self.sharing.list(&Actor::User(user), basis).await?),
-            None => None,
-        };
-        let is_hosted = |id: &SessionId| hosted.iter().flatten().any(|it| it.id == id.as_str());
-        let is_visit =
-            |it: &Session| hosted.is_none() || it.visitor(key).is_some() && !is_hosted(&it.id);
-        let visits = calls.iter().filter(|it| is_visit(&it.0));
-        Ok(Some(Overview {
-            domain: self.domain.name.clone(),
-            gateway: self.services.guarded.url(),
-            key,
-            who,
-            visits: visits.filter_map(|it| visit(it, key)).collect(),
-            hosted,
-            services: self.services.open_to(key, basis).await?,
-        }))
+        }
+        Ok((self.find::<Browser>(cookie)?).map(|it| (it.key, it.who, it.call)))
     }
 
-    pub async fn invite(&self, actor: &Actor, invite: Invite) -> Result<Invitation, Refusal> {
-        let (invited, call_id) = guests::invite(&self.sharing, actor, invite).await?;
-        let (host, guest) = (invited.host.clone(), invited.guest.clone());
-        let write = self.sessions.write(Lane::Normal, move |ledger| {
-            let mut event = Event::new(ledger.now, "invite", &invited.host, &invited.key.name);
-            event.call = Some(call_id);
-            ledger.wallet.audit(&event)?;
-            Ok(invited.issue(ledger.wallet, ledger.now)?.0)
-        });
-        Ok(Invitation {
-            link: format!("{}{ENTER}{}", self.services.guarded.url(), write.await?),
-            host,
-            guest,
-        })
+    pub async fn invite(
+        &self,
+        actor: &Actor,
+        invite: Invite,
+        seen: Option<Seen>,
+    ) -> Result<Invitation, Refusal> {
+        let (secret, host, guest) = guests::invite(&self.sharing, actor, invite, seen).await?;
+        let link = self.url_of(&secret);
+        Ok(Invitation { link, host, guest })
+    }
+
+    /// The link that a host has made for a participant, while it can be used.
+    pub fn invitation(
+        &self,
+        session: &Session,
+        (host, guest): (&Address, &Address),
+        basis: &Basis,
+    ) -> Result<Option<String>, Refusal> {
+        basis.on(Topic::Records(Invited::KIND));
+        let (domain, now) = (&self.domain, self.domain.clock.now());
+        let find = |wallet: &_| guests::standing(wallet, &domain.key, (&session.id, guest), now);
+        let hers = (domain.wallet.read(find)?)
+            .filter(|it| it.0.host == *host && guests::is_open(&it.0, session));
+        Ok(hers.map(|it| self.url_of(&it.1)))
+    }
+
+    fn url_of(&self, link: &Secret) -> String {
+        format!("{}{ENTER}{link}", self.services.guarded.url())
     }
 
     /// A new SLP scope that names a key's view of the directory, and when it runs out.
@@ -210,17 +218,18 @@ impl SignIn {
     /// Anyone can make a key, so nothing is stored or held open for one that is not known.
     async fn knows(&self, key: EntityId) -> Result<bool, Refusal> {
         Ok(self.domain.address_of(key)?.is_some()
-            || !self.calls_of(key, None, Basis::NONE)?.is_empty()
+            || self.address_on_call(key)?.is_some()
             || !self.services.open_to(key, Basis::NONE).await?.is_empty())
     }
 
-    fn calls_of(
-        &self,
-        key: EntityId,
-        also: Option<&SessionId>,
-        basis: &Basis,
-    ) -> Result<Vec<(Arc<Session>, Status)>, Refusal> {
-        (self.domain).view(|view| self.sessions.of_key(view, key, also, basis))?
+    /// Her address in a call on which one of the domain's users hosts her.
+    fn address_on_call(&self, key: EntityId) -> Result<Option<Address>, Refusal> {
+        let calls = (self.domain).view(|view| self.sessions.of_key(view, key, Basis::NONE))?;
+        Ok(calls.iter().find_map(|(session, _)| {
+            let her = session.participant(key)?;
+            let mut users = session.sharers().iter();
+            (users.any(|it| session.hosts(&it.address, her))).then(|| her.address.clone())
+        }))
     }
 
     async fn issue(
@@ -249,65 +258,59 @@ impl SignIn {
     }
 
     fn name_of(&self, key: EntityId) -> Result<String, Refusal> {
-        let calls = self.calls_of(key, None, Basis::NONE)?;
-        let on_call = calls.iter().find_map(|it| it.0.participant(key));
-        let address = self.domain.address_of(key)?;
-        let address = address.as_ref().or(on_call.map(|it| &it.address));
+        let address = (self.domain.address_of(key)?).or(self.address_on_call(key)?);
         let pinned = self.domain.view(|view| view.names().name(key))?;
-        let name = address.map(Address::name).or(pinned);
+        let name = address.as_ref().map(Address::name).or(pinned);
         Ok(name.map_or_else(|| format!("#{}", key.fingerprint()), |it| it.to_string()))
     }
 }
 
+/// `cookie` has the random part of the cookie that the browser is to get.
 fn spend(
     ledger: &mut Ledger<'_>,
-    link: &Secret,
-    old: Option<Secret>,
+    Confirmation { link, old, .. }: &Confirmation,
+    cookie: Secret,
 ) -> Result<(Secret, Destination), Refusal> {
     let now = ledger.now;
+    if let Some(Spent { key, to }) = Spent::find(ledger.wallet, &cookie, now)? {
+        for given in [cookie.owned_by(key.as_bytes())]
+            .into_iter()
+            .chain(old.clone())
+        {
+            if Browser::find(ledger.wallet, &given, now)?.is_some_and(|it| it.key == key) {
+                return Ok((given, to));
+            }
+        }
+        return Err(spent());
+    }
     let (browser, to) = match Link::take(ledger.wallet, link, now)? {
         Some(Link { browser, to }) => (browser, to),
         None => {
             let invited = Invited::take(ledger.wallet, link, now)?.ok_or_else(spent)?;
-            let browser = guests::seat(ledger, invited)?.ok_or_else(spent)?;
+            let browser = guests::seat(ledger, invited, &cookie)?.ok_or_else(spent)?;
             (browser, Destination::default())
         }
     };
+    let key = browser.key;
+    Spent {
+        key,
+        to: to.clone(),
+    }
+    .keep(ledger.wallet, &cookie, now)?;
     let mut event = Event::new(now, "sign-in", &browser.who, "a browser");
-    event.detail = serde_json::json!({ "key": browser.key });
+    event.detail = serde_json::json!({ "key": key });
     ledger.wallet.audit(&event)?;
     // The cookies of other hosts hang on the old one: they go on for the same key, and else end.
     if let Some(old) = old
-        && Browser::take(ledger.wallet, &old, now)?.is_some_and(|it| it.key == browser.key)
+        && Browser::take(ledger.wallet, old, now)?.is_some_and(|it| it.key == key)
     {
-        browser.keep(ledger.wallet, &old, now)?;
-        return Ok((old, to));
+        browser.keep(ledger.wallet, old, now)?;
+        return Ok((old.clone(), to));
     }
-    Ok((browser.issue(ledger.wallet, now)?.0, to))
+    Ok((browser.issue_as(cookie, ledger.wallet, now)?.0, to))
 }
 
 fn spent() -> Refusal {
     let why = "this link has been used, has run out, or was never made; ask for a new one";
     Refusal::new(Kind::Spent, why)
-}
-
-/// A visitor sees her hosts, and those with whom they share the call.
-fn visit((session, status): &(Arc<Session>, Status), key: EntityId) -> Option<Visit> {
-    let own = &session.participant(key)?.address;
-    let mut others = Vec::new();
-    for host in session.sharers() {
-        let present = session.others(&host.address);
-        if present.iter().any(|it| it.address == *own) {
-            others.push(host.address.clone());
-            others.extend(present.iter().map(|it| it.address.clone()));
-        }
-    }
-    others.retain(|it| it != own);
-    others.sort();
-    others.dedup();
-    Some(Visit {
-        started: session.started,
-        suspended: !status.is_live(),
-        others,
-    })
 }

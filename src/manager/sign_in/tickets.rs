@@ -21,7 +21,17 @@ pub(super) trait Ticket: Serialize + DeserializeOwned {
 
     /// Stores it, and gives its secret and its end.
     fn issue(self, wallet: &mut Transaction, now: Timestamp) -> Result<(Secret, Timestamp), Error> {
-        let secret = Secret::new(&self.owner());
+        self.issue_as(Secret::new(b""), wallet, now)
+    }
+
+    /// The same, with the random part of this secret.
+    fn issue_as(
+        self,
+        secret: Secret,
+        wallet: &mut Transaction,
+        now: Timestamp,
+    ) -> Result<(Secret, Timestamp), Error> {
+        let secret = secret.owned_by(&self.owner());
         let mut earlier = wallet.list::<Kept<Self>>(&secret.owner())?;
         earlier.sort_by_key(|it| std::cmp::Reverse(it.expires));
         for old in earlier.iter().skip(Self::MOST - 1) {
@@ -64,6 +74,17 @@ pub(super) trait Ticket: Serialize + DeserializeOwned {
 
     fn find(wallet: &Snapshot, secret: &Secret, now: Timestamp) -> Result<Option<Self>, Error> {
         Ok(Self::at(wallet, &Self::place(secret), now)?.map(|it| it.0))
+    }
+
+    /// An owner's tickets, each with its place.
+    fn all_of(
+        wallet: &Snapshot,
+        owner: &[u8],
+        now: Timestamp,
+    ) -> Result<Vec<(String, Self)>, Error> {
+        let stored = wallet.list::<Kept<Self>>(&Secret::new(owner).owner())?;
+        let live = stored.into_iter().filter(|it| Some(now) < it.expires);
+        Ok(live.map(|it| (it.key, it.value.0)).collect())
     }
 
     fn take(
@@ -116,6 +137,23 @@ impl Ticket for Browser {
     const KIND: &'static str = "browser";
     const LIFE: SignedDuration = SignedDuration::from_hours(12);
     const MOST: usize = 16;
+
+    fn owner(&self) -> Vec<u8> {
+        self.key.as_bytes().into()
+    }
+}
+
+/// A link that has just been spent, under a secret that only the page that spent it can make again.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Spent {
+    pub key: EntityId,
+    pub to: Destination,
+}
+
+impl Ticket for Spent {
+    const KIND: &'static str = "spent-link";
+    const LIFE: SignedDuration = SignedDuration::from_mins(1);
+    const MOST: usize = usize::MAX;
 
     fn owner(&self) -> Vec<u8> {
         self.key.as_bytes().into()
@@ -184,9 +222,18 @@ pub(super) struct Invited {
     pub room: Option<RoomKey>,
     pub host: Address,
     pub guest: Address,
-    /// No one holds its private half: the cookie stands in for it.
+    /// The guest's name. Her key follows from the cookie that she is given.
     pub key: Entity,
     pub roles: Vec<Role>,
+    /// With the manager's key it gives the link's secret, so that her page can show it again.
+    #[serde(default)]
+    pub seed: Option<Secret>,
+}
+
+impl Invited {
+    pub fn owner_of(session: &SessionId, guest: &Address) -> Vec<u8> {
+        format!("{session}\n{guest}").into()
+    }
 }
 
 impl Ticket for Invited {
@@ -195,7 +242,7 @@ impl Ticket for Invited {
     const MOST: usize = 1;
 
     fn owner(&self) -> Vec<u8> {
-        format!("{}\n{}", self.session, self.guest).into()
+        Self::owner_of(&self.session, &self.guest)
     }
 }
 

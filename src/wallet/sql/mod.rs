@@ -227,9 +227,20 @@ impl Sql {
         &self,
         sql: &'static str,
         params: &[Param<'_>],
+        visit: impl FnMut(&Row) -> Result<(), E>,
+    ) -> Result<(), E> {
+        self.scan_after(i64::MIN, sql, params, visit)
+    }
+
+    /// The same, for the rows after one `seq`.
+    pub fn scan_after<E: From<Error>>(
+        &self,
+        seq: i64,
+        sql: &'static str,
+        params: &[Param<'_>],
         mut visit: impl FnMut(&Row) -> Result<(), E>,
     ) -> Result<(), E> {
-        let mut params = [params![i64::MIN], params].concat();
+        let mut params = [params![seq], params].concat();
         loop {
             let page = self.attempt(|it| it.query(sql, &params))?;
             let Some(last) = page.last() else {

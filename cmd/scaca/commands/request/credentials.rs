@@ -3,16 +3,17 @@
 use std::{ffi::OsString, path::PathBuf};
 
 use scaca::{
+    api::portal::Pass,
     directory::visits::Visit,
     home::Home,
     model::{Name, PrivateKey},
 };
 
-use crate::outcome::Result;
+use crate::outcome::{Error, Result};
 
 #[derive(clap::Args)]
 pub struct Credentials {
-    /// Sign with this key of the home
+    /// Sign with this key of the home. Without it a guest's SCACA_PASS comes before the user's key
     #[arg(long = "as", value_name = "NAME")]
     signer: Option<Name>,
     /// Also trust the authorities in this PEM file [default: user.ca_file]
@@ -22,9 +23,15 @@ pub struct Credentials {
 
 impl Credentials {
     pub fn key(&self, home: &Home) -> Result<PrivateKey> {
-        Ok(match &self.signer {
-            Some(name) => home.key(name)?,
-            None => home.user_key()?,
+        let pass = std::env::var_os(Pass::VARIABLE).filter(|it| !it.is_empty());
+        Ok(match (&self.signer, pass) {
+            (Some(name), _) => home.key(name)?,
+            (None, Some(pass)) => {
+                let pass = pass.to_string_lossy().parse::<Pass>();
+                pass.map_err(|it| Error::new(it).at(Pass::VARIABLE))?
+                    .key()?
+            }
+            (None, None) => home.user_key()?,
         })
     }
 

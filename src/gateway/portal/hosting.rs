@@ -1,0 +1,145 @@
+//! A host's calls: how each stands, how to let someone in, and how to stop.
+
+use maud::{Markup, html};
+
+use super::{
+    files::FILES,
+    forms::{Forms, spoken},
+    person, state, summary, words,
+};
+use crate::{
+    api::{
+        directory::digest,
+        files::MAX_FILE,
+        overview::{Call, Host, Overview},
+        sessions::SessionView,
+    },
+    gateway::page::{JOIN, bytes, time},
+};
+
+pub(super) fn calls(overview: &Overview, host: &Host, forms: &Forms) -> Markup {
+    let was_cut_short = host.past.first().is_some_and(|it| it.0.cut_short);
+    html! {
+        @for it in &host.calls { (call(overview, host, it, forms)) }
+        @if host.calls.is_empty() && overview.visits.is_empty() {
+            section #idle {
+                (state::line("", html! { "Nothing is shared" }))
+                h1 { @if was_cut_short { "Sharing on your call was ended" } @else { "You are not on a call" } }
+                p.quiet { "When your next call starts, this page shows who is on it and what they can open." }
+                div.more {
+                    @if host.may_meet { (forms.button("meet", "primary", html! { "Start a meeting" })) }
+                    a.button href={ (JOIN) "?visit" } { "Join a colleague's" }
+                }
+                @if host.may_meet { p.note { "Start a meeting to share with people in a video call, or in the room." } }
+            }
+        }
+    }
+}
+
+fn call(overview: &Overview, host: &Host, call: &Call, all: &Forms) -> Markup {
+    let (view, forms) = (&call.view, all.with("call", &call.view.id));
+    let title = match view {
+        SessionView { meeting: true, .. } => "You are holding a meeting",
+        SessionView {
+            conference: true, ..
+        } => "You are in a conference",
+        _ => "You are on a call",
+    };
+    let stop = html! { "Stop sharing everything" @if host.calls.len() > 1 { " on all calls" } };
+    html! {
+        section id={ "c" (digest(&view.id)) } {
+            div.top {
+                div { (state::of_call(view.started, view.suspended.is_some())) h1 { (title) } }
+                div.more {
+                    (all.button("unshare", "danger", stop))
+                    @if view.meeting { (forms.button("end", "", html! { "End the meeting" })) }
+                }
+            }
+            p.note id=(forms.id("glance", &[])) { (glance(call)) }
+            @if view.meeting { (door(overview, call, &forms)) }
+            @for (index, it) in call.people.iter().enumerate() {
+                @let earlier = call.people[..index].iter().filter(|other| other.seat == it.seat).count();
+                div.person role="group" aria-label=(words::name(&it.view.address)) id={ "p" (digest(&(&view.id, &it.seat, earlier))) } {
+                    (person::card(overview, call, it, &forms))
+                }
+            }
+            @if view.refused.is_none() { (files(view, host.may_drop_files, &forms)) }
+            (inconclusive_phones(view))
+        }
+        @if !call.opened.is_empty() {
+            section id=(forms.id("opened", &[])) { h2 { "Opened so far" } (summary::opened(&call.opened)) }
+        }
+    }
+}
+
+fn glance(call: &Call) -> Markup {
+    let served = call
+        .people
+        .iter()
+        .filter(|it| person::is_served(call, it))
+        .count();
+    html! {
+        @if call.view.refused.is_some() { span.warn { "Your company does not let you share on this call. Your administrator can say why." } }
+        @else if call.view.suspended.is_some() { span.warn { "Nothing is open just now. It opens again by itself, once the phone system confirms the call." } }
+        @else if served == 0 { "You are sharing nothing." }
+        @else if served == 1 { "You are sharing with one person." }
+        @else { "You are sharing with " (served) " people." }
+    }
+}
+
+/// The ways into a meeting.
+fn door(overview: &Overview, call: &Call, forms: &Forms) -> Markup {
+    html! {
+        div id=(forms.id("door", &[])) {
+            p.note {
+                @if call.is_held_by_page { "Keep this page open: the meeting ends when you close it, and not with your video call." }
+                @else { "It lasts while the program that started it runs, and does not end with your video call." }
+            }
+            @if call.is_held_by_page { noscript { p.warn { "A page needs JavaScript to hold a meeting open." } } }
+            (person::code_form(overview, forms))
+            div.more {
+                (forms.form_as("invite", &[("action", "invite"), ("seats", &call.seats.to_string())], html! { button { "Invite by link or QR code" } }))
+            }
+        }
+    }
+}
+
+fn files(view: &SessionView, may_drop: bool, forms: &Forms) -> Markup {
+    let chooser = html! {
+        label.drop {
+            span.ready { b { "Drop in a file" } " to share for this call, or choose one. Up to " (bytes(MAX_FILE)) "." }
+            span.busy { "Sending…" }
+            input type="file" name="file" multiple required;
+        }
+        button.scriptless { "Share the file" }
+    };
+    html! {
+        @if may_drop { (forms.upload(FILES, chooser)) }
+        @if !view.offers.is_empty() {
+            ul.files id=(forms.id("files", &[])) aria-label="Your files" {
+                @for offer in &view.offers {
+                    li id={ "o" (offer.id) } {
+                        div { b { (offer.name.plain()) } small { (person::origin(offer)) } }
+                        (forms.with("offer", &offer.id).button("withdraw", "", html! { "Take away" (spoken(offer.name.plain())) }))
+                    }
+                }
+            }
+        }
+    }
+}
+
+fn inconclusive_phones(view: &SessionView) -> Markup {
+    let others = view.participants.iter().filter(|it| it.inconclusive);
+    let others = others.map(|it| format!("{}'s phone", words::name(&it.address)));
+    let own = view.inconclusive.then(|| "your phone".to_owned());
+    html! {
+        @for phone in own.into_iter().chain(others) {
+            p.note {
+                "The answers of " (phone) " do not show whether it is still on the call. "
+                "If it restarts, access lasts until the other end hangs up"
+                @if let Some(cap) = view.deadline { ", or until " (time(cap)) }
+                "."
+            }
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! How the pages name people and things, with no word of the command line.
+
+use maud::{Markup, html};
+
+use crate::{
+    api::{
+        overview::{Kind, Thing},
+        resource::{READ, WRITE},
+    },
+    model::Address,
+};
+
+/// A line or a seat that has no address goes by its number: `guest-2` is "Guest 2".
+pub(super) fn name(address: &Address) -> String {
+    match address.user().filter(|_| address.is_unknown()) {
+        Some(line) => capital(&line.replace('-', " ")),
+        None => address.to_string(),
+    }
+}
+
+/// The same of someone as the audit log or a cookie names her. No one vouches for a guest's address.
+pub(super) fn reader(who: &str) -> String {
+    let Some(guest) = who.strip_prefix("guest:") else {
+        return who.to_owned();
+    };
+    match guest.split('#').next().unwrap_or(guest).parse::<Address>() {
+        Ok(address) if address.is_unknown() => name(&address),
+        Ok(address) => format!("{address} (a guest)"),
+        Err(_) => "A guest".to_owned(),
+    }
+}
+
+pub(super) fn caller_id(claimed: Option<&String>) -> Markup {
+    html! { @if let Some(claimed) = claimed { small { "Caller ID " q { bdi { (claimed) } } " (unverified)" } } }
+}
+
+/// What it is, and what may be done there.
+pub(super) fn purpose(thing: &Thing) -> String {
+    let has = |action| thing.actions.iter().any(|it| it == action);
+    let words = match (thing.kind, has(READ), has(WRITE)) {
+        (Kind::Folder, true, true) => "folder, to read and upload",
+        (Kind::Folder, true, false) => "folder, to read",
+        (Kind::Folder, false, true) => "folder, to upload",
+        (Kind::Folder, false, false) => "folder",
+        (Kind::Application, true, false) => "web application, to look at",
+        (Kind::Application, ..) => "web application",
+        (Kind::Tcp, ..) => "database or other service",
+        (Kind::Shell, ..) => "shell",
+        (Kind::Listed, ..) => "service",
+    };
+    let own = (thing.actions.iter()).filter(|it| ![READ, WRITE, ""].contains(&it.as_str()));
+    own.fold(words.to_owned(), |all, it| format!("{all}, {it}"))
+}
+
+pub(super) fn listed<T: AsRef<str>>(all: impl IntoIterator<Item = T>) -> String {
+    let mut all = Vec::from_iter(all.into_iter().map(|it| it.as_ref().to_owned()));
+    match all.pop() {
+        Some(last) if !all.is_empty() => format!("{} and {last}", all.join(", ")),
+        last => last.unwrap_or_default(),
+    }
+}
+
+/// The manager words a refusal for the command line too. This keeps the clauses before the first
+/// that names a command, a flag or a setting.
+pub(super) fn plainly(message: &str) -> String {
+    const MARKS: [&str; 5] = ["`", " --", "[", "manager.", "gateway."];
+    let mut clauses = message.split("; ").flat_map(|it| it.split(". "));
+    let is_plain = |it: &&str| !MARKS.iter().any(|mark| it.contains(mark));
+    let kept = Vec::from_iter(clauses.by_ref().take_while(is_plain)).join("; ");
+    // It may begin with an address, whose case matters.
+    match kept.split(' ').next() {
+        None | Some("") => "That cannot be done just now.".to_owned(),
+        Some(first) if first.contains(['@', '.']) => kept + ".",
+        Some(_) => capital(&kept) + ".",
+    }
+}
+
+fn capital(text: &str) -> String {
+    let mut letters = text.chars();
+    letters
+        .next()
+        .into_iter()
+        .flat_map(char::to_uppercase)
+        .chain(letters)
+        .collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_refusal_loses_its_advice_for_the_command_line() {
+        for (message, plain) in [
+            (
+                "the call is over; see `scaca session list`",
+                "The call is over.",
+            ),
+            (
+                "a@b.example may not; so; list her in manager.meetings",
+                "a@b.example may not; so.",
+            ),
+            (
+                "one is there; to replace him, add --with x",
+                "One is there.",
+            ),
+            ("run `scaca meet`", "That cannot be done just now."),
+        ] {
+            assert_eq!(plainly(message), plain);
+        }
+    }
+}
