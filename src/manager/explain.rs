@@ -90,18 +90,7 @@ fn report(
         (_, Some(name)) => name,
     };
     let mut report = judge.explain(Entity { id, name }, &role)?;
-    // Her calls are found by address too, since a share that is taken back leaves no delegation.
-    let named = typed.split('#').next().and_then(|it| it.parse().ok());
-    let mut calls = sessions.of_key(judge.view, id, Basis::NONE);
-    for session in named
-        .iter()
-        .flat_map(|it| judge.view.calls().sessions_with(it))
-    {
-        if session.participant(id).is_some() && calls.iter().all(|it| it.0.id != session.id) {
-            let status = sessions.liveness.status(judge.view, session, Basis::NONE);
-            calls.extend((status != Status::Ended).then(|| (session.clone(), status)));
-        }
-    }
+    let calls = sessions.of_key(judge.view, id, Basis::NONE);
     let mut notes = Vec::new();
     for (session, status) in &calls {
         if let Status::Suspended(why) = status {

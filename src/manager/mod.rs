@@ -187,10 +187,11 @@ impl Manager {
             sessions: sessions.clone(),
             sharing: self.sharing.clone(),
         });
+        let overseer = Arc::new(Overseer::new(&self.sharing, &self.upkeep.grants)?);
         let hosting = Arc::new(Hosting {
-            overviews: Overviews::new(&sign_in),
+            overviews: Overviews::new(&sign_in, &overseer),
             sso: Sso::new(&sign_in)?,
-            overseer: Overseer::new(&self.sharing, &self.upkeep.grants)?,
+            overseer,
             codes: Codes::new(domain, sessions, &cards),
             meetings: Meetings {
                 domain: domain.clone(),

@@ -2,7 +2,7 @@
 
 use maud::{Markup, html};
 
-use super::{forms::Forms, hosting, summary, visiting, words};
+use super::{admin::ADMIN, forms::Forms, hosting, summary, visiting, words};
 use crate::{
     api::{overview::Overview, portal::Secret},
     gateway::page::{self, HOME, Live},
@@ -17,7 +17,7 @@ pub(super) fn page(overview: &Overview, cookie: &Secret, answer: Option<Markup>)
     let content = html! {
         header {
             div { b { (domain) } small { (words::reader(&overview.who)) } }
-            @if host.as_ref().is_some_and(|it| it.is_administrator) { a.button href="/.scaca/admin" { "All calls" } }
+            @if host.as_ref().is_some_and(|it| it.is_administrator) { a.button href=(ADMIN) { "All calls" } }
             (forms.button("sign_out", "", html! { "Sign out" }))
         }
         @if let Some(host) = host { (hosting::calls(overview, host, &forms)) }

@@ -2,7 +2,7 @@
 
 use maud::{Markup, html};
 
-use super::words;
+use super::{admin::LOOK_UP, words};
 use crate::{
     api::overview::{Host, Opened},
     gateway::page::{length, time},
@@ -77,7 +77,7 @@ pub(super) fn look_up(host: &Host) -> Markup {
             section #refused {
                 details {
                     summary { "Was someone refused?" }
-                    form.more method="get" action="/.scaca/refusal" target="_blank" {
+                    form.more method="get" action=(LOOK_UP) target="_blank" {
                         label for="reference" { "The reference on their page" }
                         input #reference name="reference" required autocomplete="off" maxlength="64";
                         button { "Look it up" }

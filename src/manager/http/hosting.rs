@@ -56,7 +56,7 @@ pub struct Hosting {
     pub(in crate::manager) offering: Offering,
     pub(in crate::manager) overviews: Overviews,
     pub(in crate::manager) sso: Sso,
-    pub(in crate::manager) overseer: Overseer,
+    pub(in crate::manager) overseer: Arc<Overseer>,
     pub(in crate::manager) grants: Arc<Grants>,
 }
 

@@ -10,6 +10,7 @@ use super::{
     authorizer::{Calls, Judge},
     domain::Basis,
     error::Refusal,
+    overseer::Overseer,
     sessions::Status,
     sharing::Part,
     sign_in::SignIn,
@@ -29,14 +30,16 @@ const LOOK_FOR_USES: text::Duration = text::Duration::from_secs(2);
 
 pub struct Overviews {
     sign_in: Arc<SignIn>,
+    overseer: Arc<Overseer>,
     history: History,
 }
 
 impl Overviews {
-    pub fn new(sign_in: &Arc<SignIn>) -> Self {
+    pub fn new(sign_in: &Arc<SignIn>, overseer: &Arc<Overseer>) -> Self {
         Self {
             history: History::new(&sign_in.domain),
             sign_in: sign_in.clone(),
+            overseer: overseer.clone(),
         }
     }
 
@@ -137,7 +140,7 @@ impl Overviews {
             past: past.collect::<Result<_, _>>()?,
             may_meet: domain.may_meet(user),
             may_drop_files: !calls.is_empty() && sharing.authorizer.may_offer(key, basis).await?,
-            is_administrator: false,
+            is_administrator: self.overseer.is_administrator(key, basis).await?,
             calls,
         })
     }
