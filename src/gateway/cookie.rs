@@ -43,6 +43,20 @@ impl Cookie {
         self.beside("join")
     }
 
+    /// A cookie that ties single sign-on to this browser. Tabs that begin at the same moment each
+    /// get one, so each has the [`Secret::owner`] of its value in its name.
+    pub fn sign_on(&self, owner: &str) -> Self {
+        self.beside(&format!("sso-{owner}"))
+    }
+
+    /// One of those, if the browser has any.
+    pub fn any_sign_on(&self, headers: &HeaderMap) -> Option<Secret> {
+        let start = self.sign_on("").name;
+        let rest = pairs(headers).find_map(|it| it.strip_prefix(start.as_bytes()))?;
+        let owner = str::from_utf8(rest).ok()?.split('=').next()?;
+        self.sign_on(owner).read(headers)
+    }
+
     fn beside(&self, purpose: &str) -> Self {
         Self {
             name: format!("{}-{purpose}", self.name),

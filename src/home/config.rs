@@ -15,7 +15,7 @@ use crate::{
 };
 
 const VERSION: i64 = 1;
-const SECTIONS: [&str; 15] = [
+const SECTIONS: [&str; 16] = [
     "version",
     "domain",
     "user",
@@ -31,6 +31,7 @@ const SECTIONS: [&str; 15] = [
     "share",
     "source",
     "asterisk",
+    "sso",
 ];
 
 /// A scaca.toml that is well formed, of a version that we read, with no unknown section.

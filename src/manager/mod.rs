@@ -58,6 +58,11 @@ pub use self::{
     domain::{Peer, Settings, on_its_line, own_key, read_resources},
     error::Error,
     http::hosting::Hosting,
+    sso::{Binding, Email},
+};
+pub(crate) use self::{
+    sign_in::browsers::end_all as end_browsers,
+    sso::{Account, issuer},
 };
 use crate::{
     api::{

@@ -152,6 +152,11 @@ impl Authority {
         Self { key, keeper }
     }
 
+    /// The home that holds the domain's key.
+    pub fn home<'a>(&'a self, server: &'a Home) -> &'a Home {
+        self.keeper.as_ref().unwrap_or(server)
+    }
+
     /// Whether nothing that the domain gave this key would count.
     pub fn has_revoked(&self, wallet: &Wallet, key: &Entity) -> Result<bool> {
         let root = self.key.entity();

@@ -18,7 +18,7 @@ use crate::{
     api::{own::Location, resource::Resource},
     format::{Notation, notation},
     home::{self, Config, Home},
-    manager,
+    manager::{self, Account, Email},
     model::{Address, Entity, Name, Object, PrivateKey, Role, RoleName, Terms},
     proxy,
     text::excerpt,
@@ -35,6 +35,8 @@ pub(super) struct Draft<'a> {
     pub place: Place,
     /// The keys that the domain says are hers so far.
     pub present: Vec<Entity>,
+    /// As it is to be.
+    pub account: Account,
     pub servers: Servers,
     pub shared: Vec<Role>,
     pub change: Change,
@@ -47,6 +49,8 @@ pub(super) enum Place {
     Home(PathBuf, Option<Box<PrivateKey>>),
     /// With the invitation that an earlier run left there.
     Invitation(PathBuf, Option<Box<Invitation>>),
+    /// With the domain's key, since she has none of her own.
+    Kept(Box<PrivateKey>),
 }
 
 impl Company {
@@ -64,12 +68,37 @@ impl Company {
         let present = self.keys_of(&address)?;
         let folder = places::users_folder(self.home.dir(), wish.folder.as_deref());
         let kept = present.first().filter(|_| !anew);
-        let (key, place) = self.find_key(&address, name, &folder, wish.key.as_ref(), kept)?;
+        let mut account = self.account(&address)?;
+        if wish.keyless && kept.is_some() && !account.keyless {
+            return refuse(format!(
+                "{address} has a key of her own; to take it away, run `scaca user replace-key --no-key`"
+            ));
+        }
+        account.keyless = wish.key.is_none() && (wish.keyless || account.keyless && !anew);
+        let (key, place) = match account.keyless {
+            true => self.kept_key(&authority, (&address, name), kept)?,
+            false => self.find_key(&address, name, &folder, wish.key.as_ref(), kept)?,
+        };
         if !present.contains(&key) {
             self.check_new_key(&authority, &key, &present)?;
+            account.keys = Vec::from_iter(present.iter().chain([&key]).map(|it| it.id));
         }
 
         let mut warnings = Vec::new();
+        if let Some(email) = &wish.email {
+            self.check_email(&address, email)?;
+            account.email = Some(email.clone()).filter(|it| *it != Email::of(&address));
+        }
+        if (wish.keyless || wish.email.is_some()) && manager::issuer(&config)?.is_none() {
+            warnings.push(format!(
+                "{address} has no single sign-on until scaca.toml has an [sso] section"
+            ));
+        }
+        if wish.email.is_some() && account.binding.is_some() {
+            warnings.push(format!(
+                "{address} is bound already, so her e-mail address counts only after `scaca user unbind`"
+            ));
+        }
         let held = self.read_roles(&wish.roles, &config, &mut warnings)?;
         let shared = self.read_roles(&wish.share, &config, &mut warnings)?;
         warnings.extend(self.aliases_in(&wish.with)?);
@@ -90,6 +119,7 @@ impl Company {
             key,
             place,
             present,
+            account,
             shared,
             change,
             warnings,

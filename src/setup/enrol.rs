@@ -15,6 +15,7 @@ use super::{
 use crate::{
     federation,
     home::{self, Config, Home},
+    manager::Email,
     model::{Address, Entity, PrivateKey, Terms},
     proxy,
     session::Pattern,
@@ -26,6 +27,10 @@ use crate::{
 pub struct Enrolment {
     /// The public half of a key that she keeps to herself.
     pub key: Option<Entity>,
+    /// She is to have no key, home or password, and signs in by single sign-on.
+    pub keyless: bool,
+    /// What single sign-on first matches her by, in place of her address.
+    pub email: Option<Email>,
     /// The folder in which her home, or her invitation, is made.
     pub folder: Option<PathBuf>,
     /// For a key that is made for her.
@@ -47,6 +52,9 @@ pub struct Enrolled {
     pub home: Option<PathBuf>,
     /// Otherwise the file to send her, if there is anything for her to do.
     pub invitation: Option<PathBuf>,
+    /// She has neither: her key is kept with the domain's.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub keyless: bool,
     pub warnings: Vec<String>,
 }
 
@@ -75,7 +83,7 @@ impl Company {
                     "{} holds the key that is to be replaced; move it away, or choose another --users-dir",
                     dir.display()
                 ),
-                Place::Invitation(..) => {
+                Place::Invitation(..) | Place::Kept(_) => {
                     format!("{} is her present key; give a new one", draft.key)
                 }
             });
@@ -113,9 +121,10 @@ impl Company {
                 invitation.roles.push(role.name);
             }
         }
-        let lacks_password = !self.with_passwords()?.contains(&address);
+        let keyless = draft.account.keyless;
+        let lacks_password = !keyless && !self.with_passwords()?.contains(&address);
         invitation.password = lacks_password.then(new_password);
-        if !lacks_password && draft.present.is_empty() {
+        if !keyless && !lacks_password && draft.present.is_empty() {
             draft.warnings.push(format!(
                 "{address} keeps the password that she had; it belongs in the file `{PASSWORD_FILE}` of her home"
             ));
@@ -149,6 +158,12 @@ impl Company {
                     file = Some(path);
                 }
             }
+            Place::Kept(kept) => {
+                draft.change.delegations.extend(invitation.sign(&kept)?);
+                if !draft.present.contains(&key) {
+                    self.keep_key(&draft.authority, *kept)?;
+                }
+            }
         }
         if let Some(password) = invitation.password.as_ref().filter(|_| lacks_password) {
             proxy::set_password(&self.home, address.as_str(), password)?;
@@ -157,13 +172,19 @@ impl Company {
         if !draft.present.contains(&key) {
             draft.change.pins.push(key.clone());
         }
+        // First, so that she is never matched by an address that is not her e-mail's.
+        self.save_account(&draft.account)?;
         let uncopied = (draft.authority).commit(&self.wallet, &draft.change, "user")?;
         draft.settings.as_ref().map_or(Ok(()), Config::save)?;
+        if !draft.change.revocations.is_empty() {
+            (draft.warnings).extend(self.discard_keys(&draft.authority, &draft.present));
+        }
         Ok(Enrolled {
             address,
             key,
             home,
             invitation: file,
+            keyless,
             warnings: [draft.warnings, uncopied].concat(),
         })
     }

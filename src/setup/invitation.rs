@@ -81,11 +81,7 @@ impl Invitation {
         wallet.write(|it| it.pin(&self.domain).and_then(|_| it.pin(key.entity())))?;
         let mut change = Change::default();
         change.pins.push(self.agent.clone());
-        for name in &self.roles {
-            let role = Role::new(self.domain.clone(), name.clone());
-            let terms = standing(&self.agent, role, key.entity())?;
-            change.delegations.push(terms.sign(&key)?);
-        }
+        change.delegations = self.sign(&key)?;
         change.store(&wallet, "user")?;
         let password = self.password.as_ref().map(|it| format!("{it}\n"));
         for (file, content) in [(PASSWORD_FILE, &password), (CA_FILE, &self.authorities)] {
@@ -112,6 +108,15 @@ impl Invitation {
             key,
             agent,
         }
+    }
+
+    /// Her standing delegations.
+    pub(super) fn sign(&self, key: &PrivateKey) -> Result<Vec<Delegation>> {
+        let sign = |name: &RoleName| {
+            let role = Role::new(self.domain.clone(), name.clone());
+            Ok(standing(&self.agent, role, key.entity())?.sign(key)?)
+        };
+        self.roles.iter().map(sign).collect()
     }
 
     pub(super) fn save(&self, path: &Path) -> Result<()> {

@@ -3,12 +3,14 @@
 //! Every step keeps what is already there and does what is missing, so a run that has failed can
 //! be repeated.
 
+mod accounts;
 mod aliases;
 mod company;
 mod draft;
 mod enrol;
 mod init;
 mod invitation;
+mod keyless;
 mod overlap;
 mod places;
 mod resources;
@@ -23,6 +25,7 @@ pub use invitation::Invitation;
 pub use resources::{Added, Edit, Listed};
 pub use users::{Share, User, new_password};
 
+pub use crate::manager::{Binding, Email};
 use crate::{home, model, proxy, wallet};
 
 #[derive(Debug, thiserror::Error)]

@@ -15,10 +15,12 @@ use super::{
 use crate::{
     format::{Notation, notation},
     home::{self, Config},
+    manager::{self, Account, Binding, Email},
     model::{Address, Entity, Object, PrivateKey, Revocation, Role, Subject, Target},
     proxy::{self, engine::Alias},
     session::Pattern,
     text::did_you_mean,
+    wallet::Ending,
 };
 
 #[derive(Debug, Serialize)]
@@ -31,6 +33,15 @@ pub struct User {
     /// What the domain has given her, in the notation.
     pub roles: Vec<String>,
     pub shares: Vec<Share>,
+    /// She has no key of her own: hers is kept with the domain's.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub keyless: bool,
+    /// What single sign-on first matches her by, where that is not her address.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub email: Option<Email>,
+    /// Her account at the provider.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub binding: Option<Binding>,
 }
 
 /// One role of a share rule.
@@ -74,14 +85,19 @@ impl Company {
                     standing: stands,
                 });
             }
+            let keys = Vec::from_iter(keys);
+            let account = self.wallet.read(|it| Account::of(it, &address, &keys))?;
             Ok(User {
+                keyless: account.keyless,
+                email: account.email,
+                binding: account.binding,
                 aliases: aliases.get(&address).cloned().unwrap_or_default(),
                 has_password: passwords.contains(&address),
                 roles: held
                     .iter()
                     .map(|it| self.notation(it))
                     .collect::<Result<_>>()?,
-                keys: keys.into_iter().collect(),
+                keys,
                 address,
                 shares,
             })
@@ -95,8 +111,8 @@ impl Company {
         Ok(proxy::set_password(&self.home, address.as_str(), password)?)
     }
 
-    /// Revokes her keys and her agent, and deletes her password, aliases and share rules. Her home
-    /// is not touched. Gives her address and any warnings.
+    /// Revokes her keys and her agent, ends her browsers and meetings, and deletes her password,
+    /// aliases, account and share rules. Her home is not touched. Gives her address and any warnings.
     pub fn remove_user(&self, user: &str) -> Result<(Address, Vec<String>)> {
         let address = self.address(user)?;
         let settings = rules::without(&self.home.config()?, &address)?;
@@ -105,17 +121,37 @@ impl Company {
         if settings.is_none() && agent.is_none() && !self.with_passwords()?.contains(&address) {
             self.known(user)?;
         }
-        let authority = self.authority()?;
+        let (authority, keys) = (self.authority()?, self.keys_of(&address)?);
         let change = Change {
-            revocations: self.revocations(&authority, &self.keys_of(&address)?)?,
+            revocations: self.revocations(&authority, &keys)?,
             ..Change::default()
         };
-        let warnings = authority.commit(&self.wallet, &change, "user")?;
+        let mut warnings = authority.commit(&self.wallet, &change, "user")?;
+        self.sign_out(&address, &keys)?;
+        warnings.extend(self.discard_keys(&authority, &keys));
         self.take_aliases(&address, &self.aliases_of(&address)?)?;
         proxy::remove_user(&self.home, address.as_str())?;
         self.retire_agent(&authority, &address)?;
         settings.as_ref().map_or(Ok(()), Config::save)?;
         Ok((address, warnings))
+    }
+
+    /// Her revoked keys open nothing already. This leaves no cookie, meeting or account of hers.
+    fn sign_out(&self, user: &Address, keys: &[Entity]) -> Result<()> {
+        self.wallet.write(|wallet| {
+            let now = Timestamp::now();
+            let mut held = wallet.live_sessions(now)?;
+            held.retain(|it| it.opener().is_some() && it.sharer(user).is_some());
+            for room in held.iter().flat_map(|it| it.rooms()) {
+                let ending = Ending {
+                    lease: room.key.lease.clone(),
+                    rooms: vec![room.key.id.clone()],
+                };
+                wallet.put(&hex::encode(rand::random::<[u8; 12]>()), &ending, Some(now))?;
+            }
+            (keys.iter()).try_for_each(|it| manager::end_browsers(wallet, it.id))?;
+            Ok(Account::delete(wallet, user)?)
+        })
     }
 
     /// The address of someone who is a user.

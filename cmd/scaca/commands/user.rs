@@ -10,7 +10,7 @@ use scaca::{
     home::{Home, new_passphrase},
     model::{Delegation, Entity},
     session::Pattern,
-    setup::{Company, Enrolled, Enrolment, Invitation, User, new_password},
+    setup::{Company, Email, Enrolled, Enrolment, Invitation, User, new_password},
     text,
 };
 use serde_json::json;
@@ -27,13 +27,17 @@ const MAX_INVITATION_BYTES: u64 = 4 << 20;
 ///
 /// Run it in the server's home. Running servers take up each change at once. A user's key is made
 /// in a home of her own, or she brings one. The server gets only an agent key, which can share her
-/// roles while she is on a call.
+/// roles while she is on a call. One who has no key of her own works from her page, by single
+/// sign-on.
 #[derive(clap::Args)]
 #[command(after_long_help = "\
 Examples:
   scaca user add alice --role member --share member --with '*@b.example'
   scaca user add carol --key carol.id --share member --with bob@b.example
   scaca --home carol user join carol.invitation > carol.xml
+  scaca user add dana --no-key --email dana.lee@a.example --share member --with '*'
+  scaca user bind dana 00u1a2b3c4d5
+  scaca user unbind dana
   scaca user alias alice 1001 '+1 555 123-0001' support
   scaca user alias --remove alice support
   scaca user list
@@ -57,6 +61,9 @@ enum Action {
         users: Vec<String>,
         #[command(flatten)]
         rights: Rights,
+        /// The e-mail address by which single sign-on first knows her, in place of her address
+        #[arg(long, value_name = "ADDRESS")]
+        email: Option<Email>,
         #[command(flatten)]
         key: NewKey,
     },
@@ -80,7 +87,27 @@ enum Action {
         #[arg(long)]
         remove: bool,
     },
-    /// Show each user's key, aliases, roles and shares
+    /// Say which account at the single sign-on provider is a user's
+    ///
+    /// It is needed where the provider verifies no e-mail address. The manager's log has the
+    /// subject of each person whom it has refused. If she had another, her browsers are signed out.
+    Bind {
+        /// Her name or address
+        #[arg(value_name = "NAME")]
+        user: String,
+        /// The sub claim of her ID tokens
+        #[arg(allow_hyphen_values = true)]
+        subject: String,
+    },
+    /// Forget a user's account at the provider, and sign out her browsers
+    ///
+    /// The next account to sign in with her verified e-mail address becomes hers.
+    Unbind {
+        /// Her name or address
+        #[arg(value_name = "NAME")]
+        user: String,
+    },
+    /// Show each user's key, aliases, single sign-on, roles and shares
     List,
     /// Set a user's SIP password to the first line of standard input
     Password {
@@ -99,7 +126,8 @@ enum Action {
         #[command(flatten)]
         key: NewKey,
     },
-    /// Revoke a user's key and agent for good, and delete her password, aliases and share rules
+    /// Revoke a user's key and agent for good, end her browsers and meetings, and delete her
+    /// password, aliases and share rules
     Remove {
         /// Her name or address
         #[arg(value_name = "NAME")]
@@ -153,6 +181,9 @@ struct NewKey {
     /// terminal
     #[arg(long, conflicts_with = "key")]
     passphrase: bool,
+    /// Give her no key, home or password: she uses her page, by single sign-on
+    #[arg(long, conflicts_with_all = ["key", "passphrase", "users_dir"])]
+    no_key: bool,
     #[command(flatten)]
     users_dir: UsersDir,
     #[command(flatten)]
@@ -163,11 +194,20 @@ impl Args {
     pub fn run(self, shell: &Shell) -> Result {
         let home = Home::open(shell.home_dir()?)?;
         match self.action {
-            Action::Add { users, rights, key } => {
+            Action::Add {
+                users,
+                rights,
+                email,
+                key,
+            } => {
                 if key.key.is_some() && users.len() > 1 {
                     return Err(Error::new("--key is one user's, so give one name"));
                 }
-                let (company, wish) = key.prepare(&home, Some(rights))?;
+                if email.is_some() && users.len() > 1 {
+                    return Err(Error::new("--email is one user's, so give one name"));
+                }
+                let (company, mut wish) = key.prepare(&home, Some(rights))?;
+                wish.email = email;
                 let add = |user: &String| Ok(company.add_user(user, &wish)?);
                 report(shell, &users.iter().map(add).collect::<Result<Vec<_>>>()?)?;
             }
@@ -189,6 +229,21 @@ impl Args {
                 shell.print(&json!({ "address": address, "aliases": aliases }), &aliases)?;
                 for (alias, other) in company.groups_of(&address)? {
                     note(format_args!("{alias} is a group: it also rings {other}"));
+                }
+            }
+            Action::Bind { user, subject } => {
+                let (address, binding) = Company::open(&home, None)?.bind(&user, &subject)?;
+                let line = format!("{address} signs in as {binding}");
+                shell.print(&json!({ "address": address, "binding": binding }), [line])?;
+            }
+            Action::Unbind { user } => {
+                let (address, binding) = Company::open(&home, None)?.unbind(&user)?;
+                shell.print(
+                    &json!({ "address": address, "unbound": binding }),
+                    [&address],
+                )?;
+                if binding.is_none() {
+                    note("she was not bound, so nothing has changed");
                 }
             }
             Action::List => {
@@ -227,6 +282,7 @@ impl NewKey {
     fn prepare(self, home: &Home, rights: Option<Rights>) -> Result<(Company, Enrolment)> {
         let mut wish = rights.unwrap_or_default().enrolment(self.users_dir);
         wish.key = self.key.as_deref().map(read_identity).transpose()?;
+        wish.keyless = self.no_key;
         wish.passphrase = self.passphrase.then(new_passphrase).transpose()?;
         let company = Company::open(home, self.domain_home.domain_home.as_deref())?;
         Ok((company, wish))
@@ -243,6 +299,7 @@ pub fn enrolled_line(user: &Enrolled) -> String {
     let place = match (&user.home, &user.invitation) {
         (Some(home), _) => format!("  home {}", home.display()),
         (None, Some(file)) => format!("  invitation {}", file.display()),
+        (None, None) if user.keyless => "  no key of her own".to_owned(),
         (None, None) => String::new(),
     };
     format!("{}  {}{place}", user.address, user.key)
@@ -279,7 +336,22 @@ fn describe(user: &User) -> Vec<String> {
     } else {
         "  no password"
     };
-    let mut lines = vec![format!("{}  {}{password}", user.address, keys.join(" "))];
+    let keyless = if user.keyless {
+        "  no key of her own"
+    } else {
+        ""
+    };
+    let mut lines = vec![format!(
+        "{}  {}{keyless}{password}",
+        user.address,
+        keys.join(" ")
+    )];
+    lines.extend(
+        user.email
+            .iter()
+            .map(|it| format!("  has the e-mail address {it}")),
+    );
+    lines.extend(user.binding.iter().map(|it| format!("  signs in as {it}")));
     if !user.aliases.is_empty() {
         let aliases: Vec<_> = user.aliases.iter().map(ToString::to_string).collect();
         lines.push(format!("  answers to {}", aliases.join(", ")));

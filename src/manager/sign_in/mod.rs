@@ -1,6 +1,7 @@
 //! Signs browsers in by one-time links and visitors by spoken codes.
 
 mod admissions;
+pub mod browsers;
 mod codes;
 mod guests;
 mod pace;
@@ -131,7 +132,8 @@ impl SignIn {
             Browser::at(wallet, &place, now)
         })?;
         basis.until(found.as_ref().map(|it| it.1));
-        Ok(found.map(|it| it.0.key))
+        let key = found.map(|it| it.0.key);
+        Ok(if self.is_revoked(key)? { None } else { key })
     }
 
     /// A guest is nothing but her cookie, so she leaves the call with it.
@@ -245,7 +247,17 @@ impl SignIn {
 
     fn find<T: Ticket>(&self, secret: &Secret) -> Result<Option<T>, Refusal> {
         let now = self.domain.clock.now();
-        Ok(self.domain.wallet.read(|it| T::find(it, secret, now))?)
+        let found = self.domain.wallet.read(|it| T::find(it, secret, now))?;
+        let is_void = self.is_revoked(found.as_ref().and_then(T::acts_as))?;
+        Ok(found.filter(|_| !is_void))
+    }
+
+    /// A key that the domain has revoked is signed in nowhere. Every basis listens for that.
+    fn is_revoked(&self, key: Option<EntityId>) -> Result<bool, Refusal> {
+        let (domain, root) = (&self.domain, self.domain.root.id);
+        key.map_or(Ok(false), |key| {
+            domain.view(|it| it.has_revoked_key(root, key))
+        })
     }
 
     fn stands(&self, invited: &Invited) -> Result<bool, Refusal> {

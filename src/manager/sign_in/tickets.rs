@@ -19,6 +19,11 @@ pub(super) trait Ticket: Serialize + DeserializeOwned {
 
     fn owner(&self) -> Vec<u8>;
 
+    /// The key that it signs in, and with whose revocation it ends.
+    fn acts_as(&self) -> Option<EntityId> {
+        None
+    }
+
     /// Stores it, and gives its secret and its end.
     fn issue(self, wallet: &mut Transaction, now: Timestamp) -> Result<(Secret, Timestamp), Error> {
         self.issue_as(Secret::new(b""), wallet, now)
@@ -121,6 +126,10 @@ impl Ticket for Link {
     fn owner(&self) -> Vec<u8> {
         self.browser.owner()
     }
+
+    fn acts_as(&self) -> Option<EntityId> {
+        self.browser.acts_as()
+    }
 }
 
 /// What a cookie stands for.
@@ -133,10 +142,22 @@ pub(super) struct Browser {
     pub call: Option<SessionId>,
 }
 
+impl Browser {
+    pub fn end_all(wallet: &mut Transaction, key: EntityId) -> Result<(), Error> {
+        let alike = wallet.list::<Kept<Self>>(&Secret::new(key.as_bytes()).owner())?;
+        let mut hers = alike.iter().filter(|it| it.value.0.key == key);
+        hers.try_for_each(|it| wallet.delete::<Kept<Self>>(&it.key).map(drop))
+    }
+}
+
 impl Ticket for Browser {
     const KIND: &'static str = "browser";
     const LIFE: SignedDuration = SignedDuration::from_hours(12);
     const MOST: usize = 16;
+
+    fn acts_as(&self) -> Option<EntityId> {
+        Some(self.key)
+    }
 
     fn owner(&self) -> Vec<u8> {
         self.key.as_bytes().into()

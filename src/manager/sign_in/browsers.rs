@@ -1,0 +1,44 @@
+//! Users' browsers, for those who sign them in and out inside a write of their own.
+
+use jiff::Timestamp;
+
+use super::tickets::{Browser, Ticket};
+use crate::{
+    api::portal::Secret,
+    model::{Address, EntityId},
+    wallet::{Error, Snapshot, Transaction},
+};
+
+/// Gives the cookie to set: `new`, or the `old` one if that is hers, since the cookies of other
+/// hosts hang on it. An old one that is someone else's ends.
+pub fn sign_in(
+    wallet: &mut Transaction,
+    (user, key): (&Address, EntityId),
+    new: Secret,
+    old: Option<&Secret>,
+    now: Timestamp,
+) -> Result<Secret, Error> {
+    let (who, call) = (user.name().to_string(), None);
+    let browser = Browser { key, who, call };
+    if let Some(old) = old
+        && Browser::take(wallet, old, now)?.is_some_and(|it| it.key == key)
+    {
+        browser.keep(wallet, old, now)?;
+        return Ok(old.clone());
+    }
+    Ok(browser.issue_as(new, wallet, now)?.0)
+}
+
+/// The key that a cookie was given for, unless it has been signed out or has run out.
+pub fn key_of(
+    wallet: &Snapshot,
+    cookie: &Secret,
+    now: Timestamp,
+) -> Result<Option<EntityId>, Error> {
+    Ok(Browser::find(wallet, cookie, now)?.map(|it| it.key))
+}
+
+/// Signs out every browser of a key, at the gateway and at each resource's own host.
+pub fn end_all(wallet: &mut Transaction, key: EntityId) -> Result<(), Error> {
+    Browser::end_all(wallet, key)
+}
