@@ -59,8 +59,10 @@ impl Company {
     /// One e-mail address must not stand for two users.
     pub(super) fn check_email(&self, user: &Address, email: &Email) -> Result<()> {
         let given = self.wallet.read(|it| Account::last_given(it, email))?;
-        let users = self.keys_by_user()?.into_keys();
-        let likely = users.filter(|it| Some(it) == given.as_ref() || Email::of(it) == *email);
+        // Finding every user is slow, and her own address is no other's.
+        let users = (Email::of(user) != *email).then(|| self.keys_by_user());
+        let users = users.transpose()?.unwrap_or_default().into_keys();
+        let likely = users.filter(|it| Email::of(it) == *email).chain(given);
         for other in likely.filter(|it| it != user) {
             if self.account(&other)?.answers_to(email) {
                 return refuse(format!(

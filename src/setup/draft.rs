@@ -88,6 +88,10 @@ impl Company {
         if let Some(email) = &wish.email {
             self.check_email(&address, email)?;
             account.email = Some(email.clone()).filter(|it| *it != Email::of(&address));
+        } else if present.is_empty()
+            && let Err(taken) = self.check_email(&address, &Email::of(&address))
+        {
+            warnings.push(taken.to_string());
         }
         if (wish.keyless || wish.email.is_some()) && manager::issuer(&config)?.is_none() {
             warnings.push(format!(
