@@ -61,7 +61,7 @@ pub use self::{
     sso::{Binding, Email},
 };
 pub(crate) use self::{
-    sign_in::browsers::end_all as end_browsers,
+    sign_in::browsers::{end_all as end_browsers, end_meetings},
     sso::{Account, issuer},
 };
 use crate::{

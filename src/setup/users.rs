@@ -20,7 +20,6 @@ use crate::{
     proxy::{self, engine::Alias},
     session::Pattern,
     text::did_you_mean,
-    wallet::Ending,
 };
 
 #[derive(Debug, Serialize)]
@@ -139,16 +138,7 @@ impl Company {
     /// Her revoked keys open nothing already. This leaves no cookie, meeting or account of hers.
     fn sign_out(&self, user: &Address, keys: &[Entity]) -> Result<()> {
         self.wallet.write(|wallet| {
-            let now = Timestamp::now();
-            let mut held = wallet.live_sessions(now)?;
-            held.retain(|it| it.opener().is_some() && it.sharer(user).is_some());
-            for room in held.iter().flat_map(|it| it.rooms()) {
-                let ending = Ending {
-                    lease: room.key.lease.clone(),
-                    rooms: vec![room.key.id.clone()],
-                };
-                wallet.put(&hex::encode(rand::random::<[u8; 12]>()), &ending, Some(now))?;
-            }
+            manager::end_meetings(wallet, user, |_| true, Timestamp::now())?;
             (keys.iter()).try_for_each(|it| manager::end_browsers(wallet, it.id))?;
             Ok(Account::delete(wallet, user)?)
         })

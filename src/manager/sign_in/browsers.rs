@@ -6,7 +6,8 @@ use super::tickets::{Browser, Ticket};
 use crate::{
     api::portal::Secret,
     model::{Address, EntityId},
-    wallet::{Error, Snapshot, Transaction},
+    session::Opener,
+    wallet::{Ending, Error, Snapshot, Transaction},
 };
 
 /// Gives the cookie to set: `new`, or the `old` one if that is hers, since the cookies of other
@@ -41,4 +42,24 @@ pub fn key_of(
 /// Signs out every browser of a key, at the gateway and at each resource's own host.
 pub fn end_all(wallet: &mut Transaction, key: EntityId) -> Result<(), Error> {
     Browser::end_all(wallet, key)
+}
+
+/// Ends the rooms that a user holds open in these ways. It needs no key: a manager signs the
+/// revocations afterwards.
+pub fn end_meetings(
+    wallet: &mut Transaction,
+    user: &Address,
+    is_meant: fn(Opener) -> bool,
+    now: Timestamp,
+) -> Result<(), Error> {
+    let mut held = wallet.live_sessions(now)?;
+    held.retain(|it| it.opener().is_some_and(is_meant) && it.sharer(user).is_some());
+    for room in held.iter().flat_map(|it| it.rooms()) {
+        let ending = Ending {
+            lease: room.key.lease.clone(),
+            rooms: vec![room.key.id.clone()],
+        };
+        wallet.put(&hex::encode(rand::random::<[u8; 12]>()), &ending, Some(now))?;
+    }
+    Ok(())
 }

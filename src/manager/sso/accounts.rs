@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     manager::sign_in::browsers,
     model::{self, Address, Entity, EntityId, serde_as_text},
+    session::Opener,
     text::excerpt,
     wallet::{Error, Record, Snapshot, Transaction, audit::Event},
 };
@@ -119,7 +120,7 @@ impl Account {
         self.save(wallet)
     }
 
-    /// Her browsers end with it, since they may be the wrong person's. Gives what she had.
+    /// Her browsers and their meetings end with it, since they may be the wrong person's. Gives what she had.
     pub fn unbind(
         &mut self,
         wallet: &mut Transaction,
@@ -132,6 +133,7 @@ impl Account {
         wallet.delete::<ByBinding>(&binding.key())?;
         wallet.audit(&self.event("unbind", &binding, by, now))?;
         (self.keys.iter()).try_for_each(|key| browsers::end_all(wallet, *key))?;
+        browsers::end_meetings(wallet, &self.user, |it| it == Opener::Page, now)?;
         self.save(wallet)?;
         Ok(Some(binding))
     }

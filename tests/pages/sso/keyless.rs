@@ -182,6 +182,11 @@ fn she_hosts_calls_by_proxy_and_pbx_where_the_server_has_the_domain_s_key() {
     caller.wait_for("connected");
     assert!(lab.can_read("bob", "a"));
     dana.open(&gateway).is(200, "bob@b.example");
+    for (action, is_shared) in [("unshare", false), ("share", true)] {
+        let whom = [("role", "CompanyA.member"), ("with", "bob@b.example")];
+        dana.press(&gateway, &[&[("action", action)], &whom[..]].concat());
+        assert_eq!(lab.can_read("bob", "a"), is_shared);
+    }
     Call { caller, callee }.hang_up();
     assert!(!lab.can_read("bob", "a"));
 }

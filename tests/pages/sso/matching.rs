@@ -99,8 +99,11 @@ fn an_administrator_binds_ahead_and_undoes_a_binding() {
     assert!(!first.is_signed_in(&firm.gateway));
     firm.refuses("-AAb_c", 403, "is no user");
     let mut second = firm.admits("other", "dana");
+    second.press(&firm.gateway, &[("action", "meet")]);
+    assert_ne!(firm.json("session list"), json!([]));
     assert_eq!(firm.json("user unbind dana")["unbound"]["subject"], "other");
     assert!(!second.is_signed_in(&firm.gateway));
+    assert_eq!(firm.json("session list"), json!([]));
     firm.says("user unbind dana", 0, "was not bound");
     assert_eq!(firm.audited("unbind").len(), 2);
 

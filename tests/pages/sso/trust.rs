@@ -133,6 +133,10 @@ fn a_wrong_issuer_is_refused_wherever_it_shows() {
     provider.set(json!({ "people": { "dana": {} } }));
     firm.restart();
     firm.refuses("dana", 403, "is no user");
+    provider.set(
+        json!({ "people": { "moved": { "email": "dana@a.example", "email_verified": true } } }),
+    );
+    firm.admits("moved", "dana");
 }
 
 #[test]
