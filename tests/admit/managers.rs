@@ -74,14 +74,6 @@ fn on_sqlite() {
 #[ignore = "needs PostgreSQL"]
 fn on_postgres() {
     let (database, mut lab) = (Postgres::start(), Lab::up());
-    lab.kill("a", "manager");
-    let url = database.url();
-    lab.output("a", &["wallet", "copy", "--to", &url]);
-    lab.configure(
-        "a",
-        "[manager]",
-        &format!("[wallet]\nurl = '{url}'\n[manager]"),
-    );
-    lab.restart("a", "manager");
+    lab.move_wallet("a", &database.url());
     a_flood_blocks_no_one_at_either_manager(&lab);
 }

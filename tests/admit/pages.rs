@@ -3,7 +3,7 @@
 use http::Method;
 
 use crate::{
-    rig::{Browser, Pbx, gateway, meet, run, set},
+    rig::{Browser, Pbx, gateway, meet, own_link, run, set},
     support::{
         chromium::Chromium,
         eventually,
@@ -11,11 +11,6 @@ use crate::{
         page::{client, exchange},
     },
 };
-
-fn own_link(lab: &Lab, user: &str) -> String {
-    let links = lab.output(user, &["request", "--browser"]);
-    links.lines().last().unwrap().to_owned()
-}
 
 #[test]
 fn a_host_sees_who_has_a_code_before_anything_is_shared() {
@@ -46,11 +41,11 @@ fn a_host_sees_who_has_a_code_before_anything_is_shared() {
     press("forged", "admit", &code).is(403, "");
     press(page.token(), "ask", "123-456-789").is(400, "read it again");
     press(page.token(), "ask", &code)
-        .is(200, "The visitor is a guest")
-        .is(200, "Gets no role");
+        .is(200, "No company vouches for a guest")
+        .is(200, "Nothing yet");
     assert_eq!(dave.code(&site), code);
     dave.get(document).is(401, "Get a code");
-    press(page.token(), "admit", &code).is(200, "with caller-1");
+    press(page.token(), "admit", &code).says("Open to them");
     eve.get(&format!("{site}/.scaca/join?seen={code}"))
         .is(200, "no longer works");
     eve.get(document).is(401, "");
@@ -66,7 +61,7 @@ fn a_host_sees_who_has_a_code_before_anything_is_shared() {
             ("code", &code),
         ];
         dave.send(Method::POST, &change, &form)
-            .is(403, "only a host");
+            .is(403, "Only a host");
     }
     // Only a browser that opens the address is given a code.
     exchange(client().get(&site)).is(401, "");
@@ -149,35 +144,28 @@ fn a_meeting_lasts_while_her_page_is_open() {
     set(&mut lab, "a", "lease = '9s'");
     let (site, alice, dave) = (gateway(&lab, "a"), Chromium::start(), Chromium::start());
     dave.open(&site);
-    dave.inspect("code");
     let code = dave.evaluate("document.querySelector('.code').innerText");
     alice.open(&own_link(&lab, "alice"));
     alice.click("Sign in");
     alice.click("Start a meeting");
-    alice.shows("It follows your presence, and not the meeting service");
-    alice.shows(&format!("A visitor opens {site}"));
-    alice.until("(document.querySelector('[name=code]').focus(), true)");
-    let (start, rest) = code.as_str().unwrap().split_at(4);
-    alice.type_in(start);
-    run(&lab, "alice", "session invite").success();
-    alice.shows("guest-1");
-    alice.type_in(&format!("{rest}\u{e007}"));
+    alice.shows("the meeting ends when you close it");
+    alice.shows(&format!("Ask them to open {site}"));
+    alice.fill(
+        "//input[@name='code']",
+        &format!("{}\u{e007}", code.as_str().unwrap()),
+    );
     alice.shows("Let this visitor in?");
-    alice.inspect("admit");
     // She thinks for longer than the lease.
     std::thread::sleep(std::time::Duration::from_secs(10));
-    alice.click("Admit");
+    alice.click("Let them in");
     dave.shows("documents/salary.txt");
-    alice.shows("with guest-2");
-    alice.inspect("meeting");
     alice.click("End the meeting");
     dave.shows("The call has ended");
 
     alice.click("Start a meeting");
-    alice.click("Invite by link");
-    alice.shows("Your guest's link");
-    let link = alice.evaluate("document.querySelector('code.link').innerText");
-    dave.open(link.as_str().unwrap());
+    alice.shows("You are holding a meeting");
+    let link = lab.output("alice", &["session", "invite"]);
+    dave.open(link.trim());
     dave.click("Join as a guest");
     dave.shows("documents/salary.txt");
     alice.open("about:blank");

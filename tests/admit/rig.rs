@@ -18,6 +18,12 @@ pub fn gateway(lab: &Lab, company: &str) -> String {
     document.replace("/documents/salary.txt", "")
 }
 
+/// A user's link to her page at her own gateway.
+pub fn own_link(lab: &Lab, user: &str) -> String {
+    let links = lab.output(user, &["request", "--browser"]);
+    links.lines().last().unwrap().to_owned()
+}
+
 /// `scaca` with arguments that hold no space.
 pub fn run(lab: &Lab, whose: &str, line: &str) -> assert_cmd::assert::Assert {
     lab.scaca(whose, &Vec::from_iter(line.split(' '))).assert()
@@ -136,6 +142,30 @@ impl Browser {
         let page = self.get(gateway).is(200, "Read this code");
         page.value("<main class=\"notice\" data-version=\"")
             .to_owned()
+    }
+
+    /// Signs a user in at her own gateway, and gives her page too.
+    pub fn of(lab: &Lab, user: &str) -> (Self, Page) {
+        let mut browser = Self::default();
+        let page = browser.send(Method::POST, &own_link(lab, user), &[]);
+        (browser, page.is(200, ""))
+    }
+
+    #[track_caller]
+    pub fn press(&mut self, page: &Page, label: &str) -> Page {
+        self.fill(page, label, &[])
+    }
+
+    /// Presses a button, with these fields typed in.
+    #[track_caller]
+    pub fn fill(&mut self, page: &Page, label: &str, typed: &[(&str, &str)]) -> Page {
+        let (url, fields) = page.form(label);
+        let fields = fields.iter().map(|(name, it)| (name.as_str(), it.as_str()));
+        self.send(
+            Method::POST,
+            &url,
+            &Vec::from_iter(fields.chain(typed.iter().copied())),
+        )
     }
 
     pub fn get(&mut self, url: &str) -> Page {

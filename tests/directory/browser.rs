@@ -124,7 +124,7 @@ fn a_host_accepts_unshares_and_shares_and_no_one_else_can() {
         .token()
         .to_owned();
     let _call = lab.call("bob", "alice");
-    alice.get(&page).is(200, "First contact");
+    alice.get(&page).is(200, "first contact");
     let accept = format!("action=accept&token={token}");
     alice
         .post(&change, &[], "action=accept&token=0")
@@ -144,10 +144,10 @@ fn a_host_accepts_unshares_and_shares_and_no_one_else_can() {
         "action=share&role=CompanyA.admin&token={}",
         bob.get(&page).token()
     );
-    bob.post(&change, &[], &as_bob).is(403, "only a host");
+    bob.post(&change, &[], &as_bob).is(403, "Only a host");
     for (action, shown, can_read) in [
-        ("unshare", "taken back from bob", false),
-        ("share", "with bob", true),
+        ("unshare", "You are sharing nothing", false),
+        ("share", "Open to them", true),
     ] {
         let form =
             format!("action={action}&role=CompanyA.member&with=bob%40b.example&token={token}");

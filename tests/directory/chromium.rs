@@ -5,13 +5,13 @@ use std::fs;
 use crate::{
     browser::links,
     list::ROOM,
-    office::{call_dave, gateway, lab_with, run},
+    office::{gateway, lab_with, run},
     support::chromium::Chromium,
 };
 
 #[test]
 #[ignore = "needs chromium and chromedriver"]
-fn a_visitor_a_host_and_a_guest_use_their_pages() {
+fn one_browser_is_a_visitor_at_one_gateway_and_a_host_at_another() {
     let lab = lab_with(ROOM);
     run(&lab, "a", "directory register printer ipp://printer.a.example/ --role CompanyA.access -a paper=A4 -a duplex").success();
     let (site, browser) = (gateway(&lab, "a"), Chromium::start());
@@ -23,19 +23,18 @@ fn a_visitor_a_host_and_a_guest_use_their_pages() {
 
     // One browser is Bob's at both gateways, which share a host.
     browser.open(at_a);
-    browser.inspect("sign-in");
     browser.click("Sign in");
     browser.shows("projector");
     browser.inspect("call");
     assert_eq!(browser.evaluate("document.cookie"), "");
     browser.open(at_b);
     browser.click("Sign in");
-    browser.click("Unshare");
-    browser.shows("taken back from alice");
+    browser.click("Off");
+    browser.shows("You are sharing nothing");
     assert!(!lab.can_read("alice", "b"));
     browser.inspect("host");
-    browser.click("Share");
-    browser.shows("with alice");
+    browser.click("On");
+    browser.shows("Open to them");
     assert!(lab.can_read("alice", "b"));
 
     let script = "<p>harmless</p><script>document.body.innerText = 'scripted'</script>";
@@ -55,25 +54,7 @@ fn a_visitor_a_host_and_a_guest_use_their_pages() {
     browser.shows("You are on a call");
     call.hang_up();
     browser.shows("The call has ended");
-    browser.inspect("ended");
     browser.open(lab.get("A_DOC"));
     browser.shows("not shared with you");
     browser.inspect("denied");
-
-    browser.open(&links(&lab, "alice")[0]);
-    browser.click("Sign in");
-    browser.shows("You are not on a call");
-    let _call = call_dave(&lab);
-    browser.click("Invite as a guest");
-    browser.shows("Your guest's link");
-    browser.inspect("invitation");
-    browser.open(
-        browser
-            .evaluate("document.querySelector('code').innerText")
-            .as_str()
-            .unwrap(),
-    );
-    browser.click("Join as a guest");
-    browser.shows("guest:dave@b.example");
-    browser.shows("documents/salary.txt");
 }

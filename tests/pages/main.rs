@@ -10,7 +10,11 @@ mod rig;
 mod support;
 
 mod admin;
+mod browsers;
 mod files;
 mod folders;
+mod host;
+mod presses;
 mod refusals;
 mod sso;
+mod visitor;

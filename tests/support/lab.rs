@@ -132,6 +132,18 @@ impl Lab {
         fs::write(path, text.replacen(from, to, 1)).unwrap();
     }
 
+    /// Moves a company's wallet to an empty database, and restarts its manager there.
+    pub fn move_wallet(&mut self, company: &str, url: &str) {
+        self.kill(company, "manager");
+        self.output(company, &["wallet", "copy", "--to", url]);
+        self.configure(
+            company,
+            "[manager]",
+            &format!("[wallet]\nurl = '{url}'\n[manager]"),
+        );
+        self.restart(company, "manager");
+    }
+
     /// `kill -9` of a company's `manager` or `proxy`.
     pub fn kill(&mut self, company: &str, server: &str) {
         self.end(company, server, Signal::KILL);

@@ -245,8 +245,8 @@ fn row(it: Row, name: &str) -> Markup {
             div {
                 (shown)
                 @match &it.verdict {
-                    Verdict::Open => small.good { "Open to them" },
-                    Verdict::Closed => small { "Closed" },
+                    Verdict::Open => small { span.good.unless-lost { "Open to them" } span.if-lost { "Was open" } },
+                    Verdict::Closed => small { span.unless-lost { "Closed" } span.if-lost { "Was closed" } },
                     Verdict::Warning(why) => small.warn { (why) },
                 }
             }

@@ -119,7 +119,9 @@ impl<'a, 'j, 'm> Board<'a, 'j, 'm> {
             return Ok(Vec::new());
         };
         let mut roles = assignable(self.judge, signer)?;
-        roles.extend(sharer.roles().cloned());
+        let needed = self.needs.values().flat_map(|it| &it.1).map(|it| &it.1);
+        let own = needed.filter(|it| it.owner == *signer && !it.name.is_reserved());
+        roles.extend(own.chain(sharer.roles()).cloned());
         let mut found = Vec::new();
         for role in roles {
             let shareable = Shareable {

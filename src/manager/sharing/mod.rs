@@ -14,7 +14,7 @@ use super::{
 use crate::{
     api::sessions::{Action, Change, SessionView},
     format::Notation,
-    model::{Address, Entity, Object, Role, RoleName},
+    model::{Address, Entity, Object, Role, RoleName, Subject},
     prove::{self, Lookup, Source},
     session::{By, Identity, Opener, Participant, Scope, Session, SessionId, Suspension},
     wallet::{Lane, View},
@@ -222,15 +222,23 @@ pub fn may_assign(judge: &Judge<'_, '_>, signer: &Entity, role: &Role) -> Result
 pub fn assignable(judge: &Judge<'_, '_>, signer: &Entity) -> Result<BTreeSet<Role>, Refusal> {
     judge.basis.on(Topic::Standing);
     judge.basis.on(Topic::Key(signer.id));
-    let (mut roles, mut next) = (BTreeSet::new(), vec![signer.clone().into()]);
-    while let Some(holder) = next.pop().filter(|_| roles.len() < MAX_SEARCHED) {
-        let given = (judge.view.graph()).delegations(Lookup::RolesOf(&holder), MAX_SEARCHED);
-        for it in given.map_err(prove::Error::from)? {
-            let role = &it.object.role;
-            if !role.name.is_session() && roles.insert(role.clone()) {
-                next.push(role.clone().into());
-            }
-        }
+    let roles_in = |lookup: Lookup<'_>| {
+        let given = judge.view.graph().delegations(lookup, MAX_SEARCHED);
+        let roles = given
+            .map_err(prove::Error::from)?
+            .into_iter()
+            .map(|it| it.object.role.clone());
+        Ok::<_, Refusal>(roles.filter(|it| !it.name.is_session()))
+    };
+    let (mut held, mut roles) = (BTreeSet::new(), BTreeSet::new());
+    let mut next = vec![signer.clone().into()];
+    while let Some(holder) = next
+        .pop()
+        .filter(|_| held.len().max(roles.len()) < MAX_SEARCHED)
+    {
+        roles.extend(roles_in(Lookup::RightsOf(&holder))?);
+        let new = roles_in(Lookup::RolesOf(&holder))?.filter(|it| held.insert(it.clone()));
+        next.extend(new.map(Subject::from));
     }
     roles.retain(|it| !it.name.is_reserved() && may_assign(judge, signer, it).unwrap_or(false));
     Ok(roles)
