@@ -57,7 +57,7 @@ fn each_switch_is_named_by_what_it_opens_and_says_what_holds() {
     );
     let page = plain(alice.get(&home))
         .says("You are sharing with one person. bob@b.example ✓ Verified by b.example")
-        .says("admin folder, to read db database or other service documents folder, to read Closed")
+        .says("admin folder, to read db database or other service documents folder, to read Closed Was closed , except for documents")
         .says("documents folder, to read Open to them");
     alice.press(&page, &format!("On {admin}"));
     let notes = gateway(&lab, "a") + "/admin/notes.txt";
@@ -90,7 +90,7 @@ fn each_switch_is_named_by_what_it_opens_and_says_what_holds() {
     lab.output("a", &["policy", "remove", "no"]);
 
     run(&lab, "a", "session unshare member").success();
-    let locked = plain(alice.get(&home)).says("Closed by your administrator");
+    let locked = plain(alice.get(&home)).says("Switched off by your administrator");
     assert!(locked.text.contains(" disabled"));
     plain(
         alice

@@ -242,11 +242,10 @@ impl Chromium {
             let features =
                 json!({ "features": [{ "name": "prefers-color-scheme", "value": scheme }] });
             tool("Emulation.setEmulatedMedia", features);
-            assert_eq!(
-                self.evaluate("document.documentElement.scrollWidth"),
-                width,
-                "{name}"
+            let fits = format!(
+                "innerWidth === {width} && document.documentElement.scrollWidth <= {width}"
             );
+            assert_eq!(self.evaluate(&fits), true, "{name}");
             assert_eq!(
                 self.evaluate("getComputedStyle(document.body).margin"),
                 "0px",

@@ -28,7 +28,8 @@ struct Row {
 
 enum Verdict {
     Open,
-    Closed,
+    /// With what is open all the same, if that is only a part.
+    Closed(Option<String>),
     /// It is not as the switch suggests.
     Warning(String),
 }
@@ -184,7 +185,7 @@ fn rows(call: &Call, person: &Person, forms: &Forms) -> Vec<Row> {
             verdict: match is_on {
                 true if is_paused => Verdict::Warning("Paused".to_owned()),
                 true => Verdict::Open,
-                false => Verdict::Closed,
+                false => Verdict::Closed(None),
             },
             is_on,
         }
@@ -212,6 +213,7 @@ fn verdict(role: &Shareable, switch: &Switch, is_paused: bool) -> Verdict {
         let names = things.filter(|it| is_meant(*it.1)).map(|it| &it.0.name);
         Some(words::listed(names)).filter(|it| !it.is_empty())
     };
+    let open = those(|it| it != Reach::Closed);
     Verdict::Warning(match switch.position {
         Position::On if !role.supported => "Not open: you may no longer share this".to_owned(),
         Position::On if is_paused => "Paused".to_owned(),
@@ -222,12 +224,12 @@ fn verdict(role: &Shareable, switch: &Switch, is_paused: bool) -> Verdict {
             format!("A company rule limits or blocks {names}")
         }
         Position::On => return Verdict::Open,
-        _ if let Some(names) = those(|it| it != Reach::Closed) => {
+        _ if let (Some(names), None) = (&open, those(|it| it == Reach::Closed)) => {
             format!("They can still open {names} in another way")
         }
-        Position::Locked => "Closed by your administrator".to_owned(),
-        Position::Off if !role.supported => "Closed: you may no longer share this".to_owned(),
-        Position::Off => return Verdict::Closed,
+        Position::Locked => "Switched off by your administrator".to_owned(),
+        Position::Off if !role.supported => "Off: you may no longer share this".to_owned(),
+        Position::Off => return Verdict::Closed(open),
     })
 }
 
@@ -246,7 +248,10 @@ fn row(it: Row, name: &str) -> Markup {
                 (shown)
                 @match &it.verdict {
                     Verdict::Open => small { span.good.unless-lost { "Open to them" } span.if-lost { "Was open" } },
-                    Verdict::Closed => small { span.unless-lost { "Closed" } span.if-lost { "Was closed" } },
+                    Verdict::Closed(except) => small {
+                        span.unless-lost { "Closed" } span.if-lost { "Was closed" }
+                        @if let Some(names) = except { ", except for " (names) }
+                    },
                     Verdict::Warning(why) => small.warn { (why) },
                 }
             }
