@@ -117,6 +117,6 @@ impl Match {
 fn unknown(binding: &Binding, email: Option<&Email>, why: &str) -> Fault {
     Fault::new(
         Reason::Unknown(email.map(Email::to_string)),
-        format!("{binding} is no user: {why}; `scaca user bind NAME SUBJECT` makes it one's"),
+        format!("{binding} is no user: {why}; to let it in, run `scaca user bind NAME SUBJECT`"),
     )
 }
