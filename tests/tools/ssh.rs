@@ -17,6 +17,7 @@ use crate::{
     connect::{HUNG_UP, offer, url},
     programs::{program, run},
     support::{self, Process, eventually, free_address, lab::Lab, project},
+    visitor::Visitor,
 };
 
 /// An sshd that knows of scaca only by `TrustedUserCAKeys`.
@@ -99,6 +100,36 @@ fn ssh(lab: &Lab, args: &[&str]) -> assert_cmd::assert::Assert {
 
 fn fixture(name: &str) -> Value {
     serde_json::from_slice(&fs::read(project("fixtures/tunnel").join(name)).unwrap()).unwrap()
+}
+
+#[test]
+#[ignore = "needs OpenSSH's client and server"]
+fn a_guest_has_a_shell_by_the_command_on_his_page() {
+    let (lab, server) = (Lab::up(), Server::start());
+    server.offer(&lab, "build", "");
+    let mut meeting = lab.start("alice", &["meet"]);
+    meeting.wait_for("the meeting is open");
+    let mut dave = Visitor::signed_in(lab.output("alice", &["session", "invite"]).trim());
+    let words = dave.open(&url(&lab, ".scaca/")).words();
+    let mut copied = words.split_once("SCACA_PASS=").unwrap().1.split(' ');
+    let pass = copied.next().unwrap();
+    let args = Vec::from_iter(
+        copied
+            .skip(1)
+            .take_while(|it| *it != "Copy")
+            .chain(["id -un"]),
+    );
+    let mut shell = support::scaca(&lab.dir().join("empty"), &args);
+    shell
+        .env("SCACA_PASS", pass)
+        .assert()
+        .success()
+        .stdout(login() + "\n");
+    run(&mut support::command(
+        &lab.home("alice"),
+        &["session", "unshare"],
+    ));
+    shell.assert().code(1);
 }
 
 #[test]

@@ -79,7 +79,7 @@ function follow(main) {
   let pad = 0;
 
   const pointed = () => (pointer && Date.now() < pointer.until ? document.elementFromPoint(pointer.x, pointer.y) : null);
-  /** @param {Node | null} node */
+  /** @type {(node: Node | null) => Element[]} */
   const lineage = (node) => (node instanceof Element && main.contains(node) ? [node, ...lineage(node.parentNode)] : []);
 
   /**
@@ -132,11 +132,11 @@ function follow(main) {
    * @param {Response} answer
    */
   async function show(answer) {
-    if (answer.status >= 500 || answer.status === 429) throw new Error(answer.statusText);
     const sent = new DOMParser().parseFromString(await answer.text(), "text/html");
     const next = sent.querySelector("main");
     if (!next) throw new Error("it is no page of the gateway's");
     if (next.dataset.page !== page) {
+      if (answer.status >= 500 || answer.status === 429) throw new Error(answer.statusText);
       location.replace(answer.redirected ? answer.url : page);
       return new Promise(() => {});
     }

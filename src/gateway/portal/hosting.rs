@@ -115,6 +115,7 @@ fn files(view: &SessionView, may_drop: bool, forms: &Forms) -> Markup {
     };
     html! {
         @if may_drop { (forms.upload(FILES, chooser)) }
+        @else { p.note { "To share a file of your own here, ask your administrator to allow it." } }
         @if !view.offers.is_empty() {
             ul.files id=(forms.id("files", &[])) aria-label="Your files" {
                 @for offer in &view.offers {

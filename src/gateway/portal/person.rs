@@ -177,7 +177,7 @@ fn rows(call: &Call, person: &Person, forms: &Forms) -> Vec<Row> {
         Row {
             forms: forms.with("offer", &it.id),
             label: (
-                html! { div { b { (name) } " " span.quiet { (origin(it)) } } },
+                html! { div { b { (name) } " " span.purpose { (origin(it)) } } },
                 name.into(),
             ),
             can_turn_on: it.switchable,
@@ -197,8 +197,8 @@ fn rows(call: &Call, person: &Person, forms: &Forms) -> Vec<Row> {
 fn label(role: &Shareable, has_twin: bool) -> (Markup, String) {
     let mut said = words::listed(role.things.iter().map(|it| &it.name));
     let shown = html! {
-        @for it in &role.things { div { b { (it.name) } " " span.quiet { (words::purpose(it)) } } }
-        @if role.things.is_empty() { div { b { "“" (role.name) "”" } " " span.quiet { "opens nothing here, but may elsewhere" } } }
+        @for it in &role.things { div { b { (it.name) } " " span.purpose { (words::purpose(it)) } } }
+        @if role.things.is_empty() { div { b { "“" (role.name) "”" } " " span.purpose { "opens nothing here, but may elsewhere" } } }
         @else if has_twin { small { "as “" (role.name) "”" } }
     };
     if has_twin || role.things.is_empty() {

@@ -109,7 +109,7 @@ impl<'a, 'j, 'm> Board<'a, 'j, 'm> {
         Ok((offered.into_iter().map(|it| it.1).collect(), people))
     }
 
-    /// A role that she has not offered is left out if it opens nothing here.
+    /// The narrowest come first. A role that she has not offered is left out if it opens nothing here.
     fn shareable(
         &self,
         session: &Session,
@@ -134,6 +134,7 @@ impl<'a, 'j, 'm> Board<'a, 'j, 'm> {
                 found.push((role, shareable));
             }
         }
+        found.sort_by_key(|it| (it.1.things.is_empty(), it.1.things.len()));
         Ok(found)
     }
 
