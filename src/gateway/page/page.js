@@ -192,7 +192,9 @@ function follow(main) {
   addEventListener("click", (event) => {
     const control = event.target instanceof Element ? event.target.closest(CONTROLS) : null;
     const isEarly = event.detail > 0 && control === unsettled.control && Date.now() < unsettled.until;
-    const isSecond = event.detail > 1 && control?.matches("button");
+    // The second tap of a double one may land on the page that the first has led to.
+    const isLateTap = event.pointerType === "touch" && performance.now() < SETTLE;
+    const isSecond = (event.detail > 1 || isLateTap) && control?.matches("button");
     if (control && (isEarly || isSecond)) {
       event.preventDefault();
       event.stopPropagation();
