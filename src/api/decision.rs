@@ -7,7 +7,7 @@ use http::{Method, StatusCode};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::resource::Resource;
+use super::{reference::Reference, resource::Resource, share};
 use crate::model::{Address, Amount, CallId, Delegation, EntityId};
 
 /// The status with which a gateway answers a denial.
@@ -47,7 +47,7 @@ pub struct Access {
 /// The request that an access is asked for.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Via {
-    /// Random. It joins the audit log's records of one request or connection.
+    /// Mostly random. It joins the audit log's records of one request or connection.
     pub grant: String,
     pub method: Method,
     pub source: SocketAddr,
@@ -55,6 +55,14 @@ pub struct Via {
     pub upgrade: Option<&'static str>,
     /// The resource as the gateway has it. If it now leads elsewhere, the access is denied.
     pub resource: Arc<Resource>,
+}
+
+impl Via {
+    /// What a refusal of this request is looked up by. A sharer is told her reason instead.
+    pub fn reference(&self) -> Option<Reference> {
+        let id = u128::from_str_radix(&self.grant, 16).ok()?;
+        (self.upgrade != Some(share::PROTOCOL)).then(|| Reference::of_request(id))
+    }
 }
 
 /// What became of a permitted request or connection.
@@ -100,6 +108,8 @@ pub enum Cause {
     Stopping,
     #[error("the service behind the gateway dropped the connection")]
     Dropped,
+    #[error("an administrator has cut the connection")]
+    Administrator,
     /// Also stands for a cause that a later version has added.
     #[error("the right has ended")]
     #[serde(other)]
@@ -107,7 +117,7 @@ pub enum Cause {
 }
 
 impl Cause {
-    /// Whether the right is gone, and not only the connection.
+    /// Whether the right is gone or the cut was meant, and the connection has not merely closed.
     pub fn is_denial(self) -> bool {
         !matches!(self, Self::Idle | Self::Stopping | Self::Dropped)
     }

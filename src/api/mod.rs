@@ -15,6 +15,7 @@ pub mod overview;
 pub mod own;
 pub mod policies;
 pub mod portal;
+pub mod reference;
 pub mod resource;
 pub mod roster;
 pub mod sessions;

@@ -13,18 +13,21 @@ use http::{
 };
 
 use super::{
+    attempt::Attempt,
     cookie,
     guard::{Asker, Guard},
     headers::{IDENTITY, WEBSOCKET},
     isolation::{self, Isolation},
+    page,
     path::NormalPath,
     portal,
-    refusal::Refusal,
+    refusal::{Refusal, referenced},
     requester::Requester,
     route::{Backend, Route},
     routes::Site,
+    trouble::Trouble,
 };
-use crate::api::{resource::WRITE, signature::Message};
+use crate::api::{oversight::Obstacle, resource::WRITE, signature::Message};
 
 pub(super) const PATH: &str = "/.scaca/auth";
 /// The query of a front end that drops headers by pattern, but can copy ours only under their names.
@@ -34,7 +37,7 @@ const TRAEFIK: &str = "for=traefik";
 struct Question<'a> {
     message: Message<'a>,
     site: Site,
-    source: SocketAddr,
+    attempt: Attempt,
     is_traefiks: bool,
 }
 
@@ -57,15 +60,25 @@ pub(super) async fn answer(
         },
         site: guard.site(authority),
         is_traefiks: uri.query() == Some(TRAEFIK),
-        source,
+        attempt: Attempt::new(source),
     };
-    question.decide(&guard).await.unwrap_or_else(|refusal| {
-        // nginx passes on no redirect, but can add a header to its 401.
-        let sign_in = portal::sign_in_for(&question.site.origin, question.message)
-            .filter(|_| refusal.is_signed_out());
-        let sign_in = sign_in.map(|path| [(REFRESH, format!("0; url={path}"))]);
-        (sign_in, refuse(refusal, source)).into_response()
-    })
+    let refusal = match question.decide(&guard).await {
+        Ok(answer) => return answer,
+        Err(refusal) => refusal,
+    };
+    let reference = (question.attempt)
+        .conclude(guard.portal.as_deref(), &refusal, question.message)
+        .await;
+    if reference.is_some() && page::is_wanted(&headers) {
+        return Trouble::from(refusal)
+            .with_reference(reference)
+            .into_response();
+    }
+    // nginx passes on no redirect, but can add a header to its 401.
+    let sign_in = portal::sign_in_for(&question.site.origin, question.message)
+        .filter(|_| refusal.is_signed_out());
+    let sign_in = sign_in.map(|path| [(REFRESH, format!("0; url={path}"))]);
+    (sign_in, referenced(refuse(refusal, source), reference)).into_response()
 }
 
 impl Question<'_> {
@@ -79,19 +92,20 @@ impl Question<'_> {
         // A front end does not show the body, so checking its digest is left to the application.
         let Requester { key, nonce, .. } =
             Requester::identify(&site.origin, portal, message, upgrade.is_some())?;
+        self.attempt.is_by(key);
         let route = (site.find(&path).ok()).filter(|it| matches!(it.backend, Backend::FrontEnd));
         // Also where there is no resource, so that the refusal shows none.
         if (upgrade.as_ref()).is_some_and(|asked| !route.is_some_and(|it| allows(it, asked))) {
             return Err(Refusal::NoUpgrade);
         }
         let route = route.ok_or(Refusal::Denied)?;
+        self.attempt.meets(Obstacle::Unfit(route.name().to_owned()));
         let action = route.action(message.method)?;
         let action = upgrade.as_ref().map_or(action, |_| WRITE);
         let asker = Asker {
             method: message.method,
             upgrade: (upgrade.as_ref()).map(|it| if it == WEBSOCKET { WEBSOCKET } else { "other" }),
-            id: rand::random(),
-            source: self.source,
+            attempt: &self.attempt,
             key,
         };
         let pass = guard.decide(&asker, nonce, (route, &path, action)).await?;

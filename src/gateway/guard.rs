@@ -1,13 +1,13 @@
 //! What every way into the gateway shares: the resources, the keys, and asking the decision point.
 
-use std::{net::SocketAddr, sync::Arc};
+use std::sync::Arc;
 
 use http::{HeaderMap, Method};
 use jiff::Timestamp;
 
 use super::{
-    doors::Doors, grant::Grants, headers, keys::Keys, origin::Origin, path::NormalPath,
-    refusal::Refusal, route::Route, routes::Site, share::offers::Offers,
+    attempt::Attempt, doors::Doors, grant::Grants, headers, keys::Keys, origin::Origin,
+    path::NormalPath, refusal::Refusal, route::Route, routes::Site, share::offers::Offers,
 };
 use crate::{
     api::{
@@ -32,10 +32,8 @@ pub(super) struct Guard {
 pub(super) struct Asker<'a> {
     pub key: EntityId,
     pub method: &'a Method,
-    pub source: SocketAddr,
     pub upgrade: Option<&'static str>,
-    /// The id that the audit log knows the request by.
-    pub id: u128,
+    pub attempt: &'a Attempt,
 }
 
 /// An access that the decision point has permitted. Nothing is served without one.
@@ -70,9 +68,9 @@ impl Guard {
             action: action.to_owned(),
             nonce: None,
             via: Some(Via {
-                grant: format!("{:032x}", asker.id),
+                grant: format!("{:032x}", asker.attempt.id),
                 method: asker.method.clone(),
-                source: asker.source,
+                source: asker.attempt.source,
                 upgrade: asker.upgrade,
                 resource: route.resource.clone(),
             }),
@@ -97,7 +95,10 @@ impl Guard {
                 access,
                 permit,
             }),
-            Ok(Decision::Deny) => Err(Refusal::Denied),
+            Ok(Decision::Deny) => {
+                asker.attempt.is_denied_by_decision();
+                Err(Refusal::Denied)
+            }
             Ok(Decision::Replayed) => Err(Refusal::Replayed),
             Err(error) => {
                 tracing::warn!("{error}");

@@ -7,6 +7,7 @@
 //! right lasts (`grant`). A browser signs in by `portal` and `cookie`, and `doors` tells the
 //! directory what is here.
 
+mod attempt;
 pub mod client;
 mod cookie;
 mod doors;

@@ -9,7 +9,11 @@ use http::{
 };
 
 use super::isolation::{self, Isolation};
-use crate::api::{decision::Cause, signature, tunnel};
+use crate::api::{
+    decision::Cause,
+    reference::{self, Reference},
+    signature, tunnel,
+};
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Refusal {
@@ -124,6 +128,14 @@ impl Refusal {
             Self::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
         }
     }
+}
+
+/// The answer, with the reference that it can be looked up by.
+pub(super) fn referenced(mut answer: Response, reference: Option<Reference>) -> Response {
+    if let Some(value) = reference.and_then(|it| it.to_string().try_into().ok()) {
+        answer.headers_mut().insert(reference::HEADER, value);
+    }
+    answer
 }
 
 impl IntoResponse for Refusal {

@@ -11,6 +11,7 @@ use axum::{
 use http::{Method, request::Parts};
 
 use super::{
+    attempt::Attempt,
     folder::Place,
     grant::{Grant, Granted, Permitted},
     guard::{Asker, Guard},
@@ -20,7 +21,7 @@ use super::{
     path::NormalPath,
     portal,
     reach::{self, Reach},
-    refusal::Refusal,
+    refusal::{Refusal, referenced},
     requester::Requester,
     route::{Backend, Route},
     routes::Site,
@@ -30,7 +31,7 @@ use super::{
     upstream::{Exchange, Mount, Upstream},
 };
 use crate::{
-    api::{resource::WRITE, signature::Message, tunnel},
+    api::{oversight::Obstacle, resource::WRITE, signature::Message, tunnel},
     transport::socket::Peer,
 };
 
@@ -54,7 +55,8 @@ pub(super) async fn answer(
     let (site, source) = (guard.site(Message::from(&request).authority), peer.address);
     let offered = (guard.offers.as_ref()).and_then(|it| it.site(&site, request.uri.path()));
     let site = offered.unwrap_or(site);
-    let refusal = match serve(&guard, &site, &mut request, body, peer).await {
+    let attempt = Attempt::new(source);
+    let refusal = match serve(&guard, &site, &mut request, body, (peer, &attempt)).await {
         Ok(response) => return response.map(Body::new),
         Err(refusal) => refusal,
     };
@@ -69,11 +71,21 @@ pub(super) async fn answer(
         && site.origin.host.is_none()
         && guard.portal.is_some()
         && (refusal.is_signed_out() || matches!(refusal, Refusal::Denied));
-    match page::is_wanted(&request.headers) {
-        true if is_at_the_door => page::go_to(page::JOIN),
-        true => Trouble::from(refusal).into_response(),
-        false => refusal.into_response(),
+    let is_browser = page::is_wanted(&request.headers);
+    if is_browser && is_at_the_door {
+        return page::go_to(page::JOIN);
     }
+    let (portal, message) = (guard.portal.as_deref(), Message::from(&request));
+    let reference = attempt.conclude(portal, &refusal, message).await;
+    if !is_browser {
+        return referenced(refusal.into_response(), reference);
+    }
+    let is_visit = request.method == Method::GET && site.origin.host.is_none();
+    let sign_in = portal.map(|it| portal::sign_in_offer(it, is_visit.then_some(message.target)));
+    let trouble = Trouble::from(refusal).with_reference(reference);
+    trouble
+        .offering(sign_in.unwrap_or_default())
+        .into_response()
 }
 
 async fn serve(
@@ -81,7 +93,7 @@ async fn serve(
     site: &Site,
     request: &mut Parts,
     body: Body,
-    peer: Peer,
+    (peer, attempt): (Peer, &Attempt),
 ) -> Result<Response<Granted>, Refusal> {
     let on_upgrade = request.extensions.remove();
     let request = &*request;
@@ -95,9 +107,11 @@ async fn serve(
     let path = NormalPath::resolve(request.uri.path())?;
     let portal = guard.portal.as_deref();
     let who = Requester::identify(&site.origin, portal, request.into(), asked.is_some())?;
+    attempt.is_by(who.key);
     // The start is read before the path is looked up, so that its faults reveal no resource.
     let upload = Upload::begin(body, who.body, guard.max_upload).await?;
     let route = site.find(&path)?;
+    attempt.meets(Obstacle::Unfit(route.name().to_owned()));
     check_within(site, request, route)?;
     let upgrade = match &route.backend {
         Backend::FrontEnd => return Err(Refusal::Denied),
@@ -109,8 +123,7 @@ async fn serve(
     let asker = Asker {
         key: who.key,
         method: &request.method,
-        source: peer.address,
-        id: rand::random(),
+        attempt,
         upgrade,
     };
     let pass = guard
@@ -204,7 +217,7 @@ impl Serving<'_> {
         } = *self;
         let (prefix, base) = (&route.prefix, &upstream.base);
         let (origin, mount) = (site.origin.as_asked(request.into()), Mount { prefix, base });
-        let mut headers = headers::for_upstream(request, asker.source, &origin, prefix);
+        let mut headers = headers::for_upstream(request, asker.attempt.source, &origin, prefix);
         headers.extend(guard.identity(site, route, (asker.key, grant.permit())));
         share::offers::confine(route, &mut headers);
         let mut reach = Reach::new(site, &origin, mount);

@@ -12,9 +12,12 @@ use std::{
     time::Duration,
 };
 
+use foldhash::HashMap;
 use futures_util::future::BoxFuture;
+use jiff::Timestamp;
+use parking_lot::Mutex;
 use tokio::{
-    sync::Notify,
+    sync::{Notify, watch},
     task::JoinSet,
     time::{Instant, sleep, timeout, timeout_at},
 };
@@ -24,7 +27,9 @@ use super::{
     domain::{Basis, Domain},
     error::Refusal,
 };
-use crate::api::decision::{Access, Cause, Decision, DecisionPoint, Permit, Unavailable, Usage};
+use crate::api::decision::{
+    Access, Cause, Decision, DecisionPoint, Permit, Unavailable, Usage, Via,
+};
 
 /// However fast its grounds change, a transfer is judged no more often than the first, and a page
 /// than the second. The third is the life of an answer that is good for no time at all.
@@ -39,6 +44,24 @@ pub struct Grants {
     domain: Arc<Domain>,
     authorizer: Arc<Authorizer>,
     cut: Notify,
+    /// By the ids of their requests.
+    connections: Mutex<HashMap<String, Arc<Open>>>,
+}
+
+/// A transfer or a connection that is being watched.
+pub struct Open {
+    pub who: String,
+    pub path: Option<String>,
+    pub via: Via,
+    pub since: Timestamp,
+    cut: watch::Sender<Option<Cause>>,
+}
+
+/// Keeps one among the open connections until it is dropped.
+struct Entry<'a> {
+    grants: &'a Grants,
+    id: String,
+    cut: watch::Receiver<Option<Cause>>,
 }
 
 struct Registered<'a>(&'a AtomicU64);
@@ -51,12 +74,45 @@ impl Grants {
             domain: domain.clone(),
             authorizer: authorizer.clone(),
             cut: Notify::new(),
+            connections: Mutex::default(),
         }
     }
 
     /// Ends every transfer without a judgement, for when the wallet cannot be read.
     pub fn cut_all(&self) {
         self.cut.notify_waiters();
+    }
+
+    pub fn connections(&self) -> HashMap<String, Arc<Open>> {
+        self.connections.lock().clone()
+    }
+
+    /// Ends one whose right still holds, and says whether it was open.
+    pub async fn cut_one(&self, id: &str, cause: Cause) -> bool {
+        let Some(open) = self.connections.lock().get(id).cloned() else {
+            return false;
+        };
+        open.cut.send_replace(Some(cause));
+        open.cut.closed().await;
+        true
+    }
+
+    fn enter(&self, access: &Access, permit: &Permit) -> Option<Entry<'_>> {
+        let via = access.via.clone()?;
+        let ((sender, cut), id) = (watch::channel(None), via.grant.clone());
+        let open = Open {
+            who: permit.who().to_owned(),
+            path: access.path.clone(),
+            since: self.domain.clock.now(),
+            cut: sender,
+            via,
+        };
+        self.connections.lock().insert(id.clone(), Arc::new(open));
+        Some(Entry {
+            grants: self,
+            id,
+            cut,
+        })
     }
 
     /// Resolves once `stands` no longer holds, or cannot be told to.
@@ -101,7 +157,7 @@ impl DecisionPoint for Grants {
 
     fn ended(&self, access: Access, mut permit: Permit) -> BoxFuture<'_, Cause> {
         let (domain, authorizer) = (self.domain.clone(), self.authorizer.clone());
-        let judged = self.judged.clone();
+        let (judged, mut entry) = (self.judged.clone(), self.enter(&access, &permit));
         let lasts = async move {
             loop {
                 let basis = domain.topics.listen();
@@ -119,8 +175,13 @@ impl DecisionPoint for Grants {
             // A task of its own, so that it can be cut while it waits for the database.
             let mut judging = JoinSet::new();
             judging.spawn(lasts);
+            let ordered = async {
+                let cause = entry.as_mut()?.cut.wait_for(Option::is_some).await;
+                *cause.ok()?
+            };
             tokio::select! {
                 () = cut => Cause::Undecided,
+                Some(cause) = ordered => cause,
                 cause = judging.join_next() => cause.and_then(Result::ok).unwrap_or(Cause::Undecided),
             }
         })
@@ -141,6 +202,12 @@ impl<'a> Registered<'a> {
 impl Drop for Registered<'_> {
     fn drop(&mut self) {
         self.0.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Drop for Entry<'_> {
+    fn drop(&mut self) {
+        self.grants.connections.lock().remove(&self.id);
     }
 }
 

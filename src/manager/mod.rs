@@ -82,6 +82,7 @@ pub struct Manager {
     reporting: Arc<Reporting>,
     upkeep: Upkeep,
     routes: Router,
+    hosting: Option<Arc<Hosting>>,
     /// Dropping it lets the wallets that wait for news go.
     subscribers: DropGuard,
 }
@@ -139,6 +140,7 @@ impl Manager {
             }));
         Ok(Self {
             routes: http::complete(routes),
+            hosting: None,
             subscribers: stopped.drop_guard(),
             listener,
             auth,
@@ -215,7 +217,7 @@ impl Manager {
             sign_in,
         });
         self.mount(http::hosting::routes(hosting.clone()));
-        Ok(hosting)
+        Ok(self.hosting.insert(hosting).clone())
     }
 
     /// Serves these routes too.
@@ -236,7 +238,15 @@ impl Manager {
             std::future::ready(request)
         }));
         let sources = self.reporting.sources.follow(&stop);
-        tokio::join!(self.listener.serve(routes, stop.clone()), chores, sources);
+        let overseeing = async {
+            if let Some(hosting) = self.hosting {
+                let stop = stop.clone();
+                // A task of its own, so that its reads of the wallet hold up no listener.
+                let _ = tokio::spawn(async move { hosting.overseer.run(&stop).await }).await;
+            }
+        };
+        let serving = self.listener.serve(routes, stop.clone());
+        tokio::join!(serving, chores, sources, overseeing);
         upkeep.hand_over().await;
     }
 }

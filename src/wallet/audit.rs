@@ -137,6 +137,13 @@ impl Snapshot {
             .scan_after(after, sql, params, |row| visit(entry(row)?))
     }
 
+    /// The record with this number.
+    pub fn audit_entry(&self, number: u64) -> Result<Option<Entry>> {
+        const SQL: &str =
+            "SELECT seq, time, kind, who, what, call_id, proof, detail FROM audit WHERE seq = ?1";
+        self.sql.first(SQL, params![number.cast_signed()], entry)
+    }
+
     pub fn audit_head(&self) -> Result<Head> {
         let head = self
             .sql

@@ -7,6 +7,7 @@ use std::{
 
 use jiff::Timestamp;
 use scaca::{
+    api::reference::{KEPT, Reference},
     format::{Names, Notation},
     home::Home,
     model::{CallId, DelegationId, EntityId, RoleName},
@@ -25,6 +26,8 @@ use crate::{
 
 /// The hexadecimal digits that end a session's id.
 const SESSION_DIGITS: usize = 16;
+/// How long after a request its refusal is looked for.
+const LONGEST_WAIT: Duration = Duration::from_secs(86_400);
 
 /// Show who reached what, in which call and by which proof
 ///
@@ -36,6 +39,7 @@ Examples:
   scaca audit --call 8f3c2a@a.example
   scaca audit --who bob@b.example --kind permit --since 24h
   scaca audit --since 2030-01-31 --until 2030-02-01 --json
+  scaca audit --reference 1G4K-7QXM-2B9F
   scaca audit verify > head.txt
   scaca audit verify --head \"$(cat head.txt)\"")]
 pub struct Args {
@@ -56,6 +60,9 @@ pub struct Args {
     /// Up to, but not including, this time
     #[arg(long, value_name = "WHEN", value_parser = when, allow_hyphen_values = true)]
     until: Option<Timestamp>,
+    /// The refusal that was given this reference; exit 1 if it has no record
+    #[arg(long, value_name = "REF", conflicts_with_all = ["call", "who", "kind", "since", "until"])]
+    reference: Option<Reference>,
     /// Show each record's delegations under it
     #[arg(long)]
     proofs: bool,
@@ -77,7 +84,7 @@ impl Args {
         let texts = [&self.call, &self.who, &self.kind];
         let narrowed = texts.iter().any(|it| it.is_some()) || self.since.or(self.until).is_some();
         match self.action {
-            Some(_) if narrowed => Err(Error::new(
+            Some(_) if narrowed || self.reference.is_some() => Err(Error::new(
                 "verify checks the whole log, and takes no filter",
             )),
             Some(Action::Verify { head }) => verify(shell, &wallet, head),
@@ -95,7 +102,7 @@ impl Args {
         query.call = call_id.map(str::parse).transpose()?;
         let mut who = self.who.as_deref().map(|it| Requester::new(it, wallet));
         let (mut out, mut shares, mut count) = (Stdout::new(), Shares::default(), 0);
-        wallet.each_audit_entry(&query, |entry| {
+        let mut visit = |entry: Entry| {
             let event = &entry.event;
             let wanted = who.as_mut().is_none_or(|it| it.made(event))
                 && call.is_none_or(|it| belongs_to(event, it));
@@ -118,11 +125,19 @@ impl Args {
             }
             count += 1;
             Ok::<_, Error>(())
-        })?;
+        };
+        match self.reference {
+            Some(reference) => refusal(wallet, reference)?.map_or(Ok(()), &mut visit)?,
+            None => wallet.each_audit_entry(&query, visit)?,
+        }
+        let missed = self.reference.filter(|_| count == 0);
+        if let Some(reference) = missed {
+            note(no_record(wallet, reference)?);
+        }
         match (shell.json, count) {
             (true, 0) => writeln!(out, "[]")?,
             (true, _) => writeln!(out, "\n]")?,
-            (false, 0) => note(match query.kind {
+            (false, 0) if missed.is_none() => note(match query.kind {
                 Some(_) => {
                     "no record matches; `scaca audit --help` names the kinds, and a call's records are in the server's home"
                 }
@@ -131,8 +146,38 @@ impl Args {
             (false, _) => {}
         }
         out.flush()?;
-        Ok(Exit::Yes)
+        Ok(missed.map_or(Exit::Yes, |_| Exit::No))
     }
+}
+
+/// One that is too old for the index is searched for in the log.
+fn refusal(wallet: &Snapshot, reference: Reference) -> Result<Option<Entry>> {
+    let mut found = reference.find(wallet)?.map(|it| it.1);
+    if found.is_none() && KEPT.after(reference.time()) < Timestamp::now() {
+        let (mut query, written) = (Query::default(), reference.to_string());
+        query.since = Some(reference.time());
+        query.until = Some(LONGEST_WAIT.after(reference.time()));
+        wallet.each_audit_entry(&query, |entry| {
+            if entry.event.detail["reference"] == written {
+                found = Some(entry);
+            }
+            Ok::<_, Error>(())
+        })?;
+    }
+    Ok(found)
+}
+
+fn no_record(wallet: &Snapshot, reference: Reference) -> Result<String> {
+    let why = match reference.was_over_budget(wallet)? {
+        true => {
+            "that hour had more denials than audit.denials_per_hour, and the rest were only counted"
+        }
+        false => "a refusal's record is in the home of the server that made it",
+    };
+    let time = reference.time();
+    Ok(format!(
+        "no record has the reference {reference}, which dates from {time}; {why}"
+    ))
 }
 
 fn verify(shell: &Shell, wallet: &Wallet, kept: Option<Head>) -> Result {
@@ -263,6 +308,7 @@ fn line(Entry { number, event }: &Entry) -> String {
         ("as ", detail("role")),
         ("why: ", detail("why")),
         ("call ", call),
+        ("reference ", detail("reference")),
     ] {
         line.extend(text.map(|text| format!("  {label}{text}")));
     }

@@ -12,6 +12,7 @@ mod obligations;
 mod offered;
 mod policies;
 mod record;
+mod references;
 mod requester;
 pub mod subjects;
 
@@ -31,7 +32,8 @@ pub use self::{
     judge::{Holding, Judge},
     obligations::HEADER,
     offered::served,
-    record::Recorder,
+    record::{NO_RESOURCE, Recorder},
+    references::hosts_of,
 };
 use super::{
     domain::{Basis, Domain, Topic},
@@ -85,7 +87,7 @@ impl Authorizer {
                 any_is_pulled: context_sources.any_is_pulled(),
                 link,
             },
-            recorder: Recorder::new(domain, &config)?,
+            recorder: Recorder::new(domain, sessions, &config)?,
             policies: InForce::new(&config)?,
             domain: domain.clone(),
             sessions: sessions.clone(),

@@ -13,21 +13,33 @@ use serde_json::json;
 use super::{
     finding::{Finding, Judgement},
     policies::Ruling,
+    references::hosts_of,
     subjects::{self, Deed},
 };
 use crate::{
-    api::decision::{Access, DENIED, Decision, Permit, UPGRADED, Usage},
+    api::{
+        decision::{Access, DENIED, Decision, Permit, UPGRADED, Usage, Via},
+        oversight::{Obstacle, Unjudged},
+        reference::{Filed, KEPT, OverBudget, Reference},
+        resource::{READ, WRITE},
+    },
     format::Names,
     home::Config,
     manager::{
         domain::Domain,
         error::{Error, Refusal},
         policy_set::vocabulary::{CREATE_ROLE, ROLE_DATABASE},
+        sessions::Sessions,
     },
-    model::Address,
+    model::{Address, EntityId},
     text::excerpt,
-    wallet::{Lane, audit::Event},
+    wallet::{self, Lane, Transaction, audit::Event},
 };
+
+/// In a record, in place of a resource's name.
+pub const NO_RESOURCE: &str = "(no resource)";
+/// In characters, of a path that leads to no resource.
+const MAX_PATH: usize = 1024;
 
 /// `[audit]` in `scaca.toml`.
 #[derive(Deserialize)]
@@ -50,6 +62,7 @@ pub struct Recorder {
     pub denied: AtomicU64,
     pub undecided: AtomicU64,
     domain: Arc<Domain>,
+    sessions: Arc<Sessions>,
     settings: Settings,
     denials: Mutex<Denials>,
 }
@@ -60,15 +73,25 @@ struct Denials {
     recorded: u64,
     /// Those beyond the budget that no record has counted yet.
     uncounted: u64,
+    /// The last hour of which the wallet has been told that it has such denials.
+    marked: String,
 }
 
+/// A refusal's entry in the index, but for the number of its record.
+struct Filing(Reference, Filed);
+
 impl Recorder {
-    pub fn new(domain: &Arc<Domain>, config: &Config) -> Result<Self, Error> {
+    pub fn new(
+        domain: &Arc<Domain>,
+        sessions: &Arc<Sessions>,
+        config: &Config,
+    ) -> Result<Self, Error> {
         Ok(Self {
             permits: 0.into(),
             denied: 0.into(),
             undecided: 0.into(),
             domain: domain.clone(),
+            sessions: sessions.clone(),
             settings: config.section("audit")?.unwrap_or_default(),
             denials: Mutex::default(),
         })
@@ -94,6 +117,41 @@ impl Recorder {
             let _ = audit(&self.domain, event).await;
         }
         why
+    }
+
+    /// Records a denial that the gateway has made by itself.
+    pub async fn deny_unjudged(&self, denial: Unjudged) {
+        let (reference, now) = (Reference::of_request(denial.id), self.domain.clock.now());
+        if !self.may_record_denial(now) {
+            return self.mark_over_budget(Some(reference), now).await;
+        }
+        let (resource, why) = match &denial.obstacle {
+            Obstacle::NoResource => (NO_RESOURCE, "no resource has this path"),
+            Obstacle::Unfit(name) => (
+                &**name,
+                "the gateway does not carry out this request for it",
+            ),
+            Obstacle::OwnPage => (NO_RESOURCE, "this page of the gateway is not for this key"),
+        };
+        // It is a denial whether or not it can be recorded.
+        let Ok(who) = self.name_of(denial.key) else {
+            return;
+        };
+        let action = if denial.method.is_safe() { READ } else { WRITE };
+        let mut event = Event::new(now, "deny", who, format!("{action} {resource}"));
+        event.detail = json!({
+            "key": denial.key,
+            "host": excerpt(&denial.authority),
+            "path": String::from_iter(denial.path.chars().take(MAX_PATH)),
+            "grant": format!("{:032x}", denial.id),
+            "method": excerpt(denial.method.as_str()),
+            "source": denial.source,
+            "status": DENIED,
+            "why": why,
+        });
+        let filing = self.filing(Some(reference), denial.key, &mut event);
+        let write = move |it: &mut Transaction| Ok(append(it, &event, filing)?);
+        let _ = self.domain.write(Lane::Normal, write).await;
     }
 
     /// Records the policies' objection to a session role for `user`, and gives it.
@@ -125,16 +183,21 @@ impl Recorder {
     pub async fn write_down(&self, access: &Access, finding: Finding) -> Result<Decision, Refusal> {
         let now = self.domain.clock.now();
         let denied = matches!(finding.judgement, Judgement::Deny(_));
+        let reference = (access.via.as_ref().filter(|_| denied)).and_then(Via::reference);
         if denied && !self.may_record_denial(now) {
+            self.mark_over_budget(reference, now).await;
             return Ok(Decision::Deny);
         }
-        let (event, decision) = self.event(access, finding, now)?;
+        let by_policy = finding.who.is_some();
+        let (mut event, decision) = self.event(access, finding, now)?;
+        let filing = self.filing(reference, access.subject, &mut event);
+        let filing = filing.map(|it| Filing(it.0, Filed { by_policy, ..it.1 }));
         let (key, nonce) = (access.subject, access.nonce.clone());
         let write = self.domain.write(Lane::Normal, move |wallet| {
             let fresh =
                 nonce.map_or(Ok(true), |it| wallet.spend(key, &it.value, it.expires, now))?;
             if fresh {
-                wallet.audit(&event)?;
+                append(wallet, &event, filing)?;
             }
             Ok(fresh)
         });
@@ -168,9 +231,49 @@ impl Recorder {
         if let Some((call, session)) = permit.call.clone() {
             (event.call, event.detail["session"]) = (Some(call), session.into());
         }
+        let is_refused = usage.cause.is_some() && usage.status == Some(DENIED);
+        let reference = (access.via.as_ref().filter(|_| is_refused)).and_then(Via::reference);
+        let filing = self.filing(reference, access.subject, &mut event);
         let domain = self.domain.clone();
+        let write = move |it: &mut Transaction| Ok(append(it, &event, filing)?);
         // A failure has been logged, and what was served cannot be taken back.
-        async move { drop(audit(&domain, event).await) }
+        async move { drop(domain.write(Lane::Normal, write).await) }
+    }
+
+    /// Puts the reference in the record, and finds whom the refusal concerns.
+    fn filing(
+        &self,
+        reference: Option<Reference>,
+        key: EntityId,
+        event: &mut Event,
+    ) -> Option<Filing> {
+        let reference = reference?;
+        event.detail["reference"] = json!(reference);
+        let hosts = hosts_of(&self.domain, &self.sessions, key, Timestamp::MAX);
+        let filed = Filed {
+            number: 0,
+            hosts: hosts.unwrap_or_default(),
+            by_policy: false,
+        };
+        Some(Filing(reference, filed))
+    }
+
+    /// Once an hour, so that a search for an unrecorded denial can be told why it finds nothing.
+    async fn mark_over_budget(&self, reference: Option<Reference>, now: Timestamp) {
+        let Some(hour) = reference.map(Reference::hour) else {
+            return;
+        };
+        if std::mem::replace(&mut self.denials.lock().marked, hour.clone()) != hour {
+            let mark = move |it: &mut Transaction| {
+                Ok(it.put(&hour, &OverBudget, Some(KEPT.after(now)))?)
+            };
+            let _ = self.domain.write(Lane::Normal, mark).await;
+        }
+    }
+
+    fn name_of(&self, key: EntityId) -> Result<String, Refusal> {
+        let name = self.domain.view(|view| view.names().name(key))?;
+        Ok(name.map_or_else(|| format!("#{}", key.fingerprint()), |it| it.to_string()))
     }
 
     fn may_record_denial(&self, now: Timestamp) -> bool {
@@ -191,14 +294,7 @@ impl Recorder {
         finding: Finding,
         now: Timestamp,
     ) -> Result<(Event, Decision), Refusal> {
-        let named = || self.domain.view(|view| view.names().name(access.subject));
-        let who = match finding.who {
-            Some(who) => who,
-            None => named()?.map_or_else(
-                || format!("#{}", access.subject.fingerprint()),
-                |it| it.to_string(),
-            ),
-        };
+        let who = (finding.who).map_or_else(|| self.name_of(access.subject), Ok)?;
         let mut event = about(access, "deny", who, now);
         finding.ruling.annotate(&mut event);
         let decision = match finding.judgement {
@@ -240,6 +336,19 @@ fn about(access: &Access, kind: &str, who: String, now: Timestamp) -> Event {
         }
     }
     event
+}
+
+fn append(
+    wallet: &mut Transaction,
+    event: &Event,
+    filing: Option<Filing>,
+) -> Result<(), wallet::Error> {
+    let number = wallet.audit(event)?;
+    if let Some(Filing(reference, filed)) = filing {
+        let until = Some(KEPT.after(event.time));
+        wallet.insert(&reference.to_string(), &Filed { number, ..filed }, until)?;
+    }
+    Ok(())
 }
 
 async fn audit(domain: &Domain, event: Event) -> Result<(), Refusal> {

@@ -4,6 +4,7 @@ mod clock;
 mod keyring;
 mod offers;
 mod peers;
+mod recent;
 mod resources;
 mod rules;
 mod settings;
@@ -18,13 +19,14 @@ pub use self::{
     clock::Clock,
     offers::Offers,
     peers::Peer,
+    recent::LATELY,
     resources::{CREATE_ROLE, ROLE_DATABASE, on_its_line, read_resources},
     rules::shareable_role,
     settings::Settings,
     topics::{Basis, Topic, Topics},
     watched::Watched,
 };
-use self::{keyring::Keyring, resources::Resources, rules::Rules, users::Users};
+use self::{keyring::Keyring, recent::Recent, resources::Resources, rules::Rules, users::Users};
 use super::error::{Error, Refusal};
 use crate::{
     api::{client::Client, decision::Nonce, own::Location, share::OfferSet},
@@ -32,7 +34,7 @@ use crate::{
     home::{self, Config, Home},
     model::{Address, Endpoint, Entity, EntityId, PrivateKey},
     session::Keys,
-    wallet::{Committer, Lane, Mirror, Transaction, View, Wallet},
+    wallet::{Committer, Lane, Mirror, Seen, Transaction, View, Wallet},
 };
 
 /// Less than the proxy's wait, so that a silent peer costs only its own rights.
@@ -58,6 +60,7 @@ pub struct Domain {
     /// For addresses that peers give.
     pub peers: Client,
     pub topics: Arc<Topics>,
+    pub recent: Arc<Recent>,
     committer: Committer,
     mirror: Mirror,
     keyring: Watched<Keyring>,
@@ -101,7 +104,14 @@ impl Domain {
         })?;
         let (wallet, topics) = (Wallet::of(home)?, Arc::<Topics>::default());
         let observer = topics.clone();
-        let mirror = Mirror::observed(&wallet, move |it| observer.observe(it))?;
+        let recent = Arc::<Recent>::default();
+        let (noted, time) = (recent.clone(), clock.clone());
+        let mirror = Mirror::observed(&wallet, move |it| {
+            if let Seen::Session(session) = it {
+                noted.note(session, time.now());
+            }
+            observer.observe(it)
+        })?;
         let rules = Rules::read(&config, &named.name).map_err(Error::Setup)?;
         let root = mirror.read(|view| check_names(&config, &named, &rules, view.names()))??;
         let resources = mirror.read(|view| Resources::new(&config, view.names()))??;
@@ -129,6 +139,7 @@ impl Domain {
             advertised,
             addresses,
             topics,
+            recent,
             wallet,
             mirror,
         };
