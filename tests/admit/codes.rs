@@ -197,7 +197,7 @@ fn a_phone_without_a_key_on_the_proxy_is_a_member_like_any_other() {
     run(&lab, "alice", &format!("session admit {code}")).stdout(contains("a guest"));
     browser
         .get(&gateway(&lab, "a"))
-        .is(200, "guest:bob@b.example");
+        .is(200, "bob@b.example (a guest)");
     browser.get(lab.get("A_DOC")).is(200, "salaries");
     caller.signal(Signal::INT);
     caller.wait();

@@ -230,6 +230,8 @@ impl World {
         for (user, cookie) in USERS.into_iter().zip(&self.cookies) {
             let (permitted, listed) = (self.permitted(user), self.listed(user));
             let page = surfaces::page(site, cookie).await;
+            // What stands above this is what she can share with others.
+            let page = page.split_once("Open to you").unwrap_or_default().1;
             for name in all_roles().map(resource) {
                 let answers = [
                     site.opens(user, &name).await,

@@ -40,10 +40,14 @@ pub async fn sign_in(site: &Site, who: &str) -> String {
     cookie.split(';').next().unwrap().to_owned()
 }
 
+/// Nothing once the browser is signed out, as it is when its key is revoked.
 pub async fn page(site: &Site, cookie: &str) -> String {
     let request = site.http.get(format!("{}/.scaca/", site.gateway));
     let page = request.header("cookie", cookie).send().await.unwrap();
-    page.error_for_status().unwrap().text().await.unwrap()
+    match page.status().as_u16() {
+        401 => String::new(),
+        _ => page.error_for_status().unwrap().text().await.unwrap(),
+    }
 }
 
 pub async fn evaluates(site: &Site, who: &str, resource: &str) -> bool {

@@ -52,7 +52,7 @@ async fn each_suspension_lifts(postgres: bool) {
     let cookie = surfaces::sign_in(&site, "alice").await;
     until("the lease to lapse", async || !site.can_read("carol").await).await;
     assert_suspended(&site, "the lease of the source pbx ran out").await;
-    assert!(surfaces::page(&site, &cookie).await.contains("Suspended"));
+    assert!(surfaces::page(&site, &cookie).await.contains("Paused"));
     site.run("prove carol A.member").code(1);
     assert_back(&site, &mut source).await;
     site.run("prove carol A.member").success();

@@ -230,7 +230,7 @@ fn a_guest_scans_the_code_and_taps_twice_on_a_slow_line() {
     alice.point(
         "touch",
         alice.place_of("Invite by link or QR code"),
-        &[0, 150],
+        &[800, 150],
     );
     let link = text_of(&alice, ".invitation code");
     alice.order("/refresh", json!({}));
