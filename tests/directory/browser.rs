@@ -129,7 +129,9 @@ fn a_host_accepts_unshares_and_shares_and_no_one_else_can() {
     alice
         .post(&change, &[], "action=accept&token=0")
         .is(403, "");
-    alice.post(&change, &[], "action=accept").is(400, "token");
+    alice
+        .post(&change, &[], "action=accept")
+        .is(400, "could not be carried out");
     alice
         .post(&change, &[("origin", &gateway(&lab, "b"))], &accept)
         .is(403, "");
