@@ -17,15 +17,6 @@ const TRY_AGAIN: &str = "Wait a moment and reload this page. If it keeps happeni
 const GO_BACK: &str = "Go back to what is shared with you, and try again from there.";
 const ASK_HOST: &str = "If you are on a call, ask the person you are talking to for it.";
 const NEW_LINK: &str = "Ask whoever sent it for a new one, or get a code and read it out to them.";
-/// What marks one of the manager's messages as meant for an operator.
-const TECHNICAL: [&str; 6] = [
-    "`",
-    "scaca ",
-    "manager",
-    "wallet",
-    "gateway.",
-    "deserialize",
-];
 
 /// A refusal as a browser is shown it.
 pub(super) struct Trouble {
@@ -186,13 +177,9 @@ fn of_cut(cause: Cause) -> (&'static str, &'static str, &'static str) {
 }
 
 impl From<Refused> for Trouble {
-    fn from(Refused { status, message }: Refused) -> Self {
-        let is_plain = !TECHNICAL.iter().any(|it| message.contains(it));
-        let text = match is_plain {
-            true => sentence(message),
-            false if status.is_server_error() => "Something went wrong on this side.".to_owned(),
-            false => "The request could not be carried out.".to_owned(),
-        };
+    fn from(refused: Refused) -> Self {
+        let text = text_of(&refused);
+        let status = refused.status;
         let (title, next) = match status {
             StatusCode::UNAUTHORIZED => return Refusal::SignedOut.into(),
             StatusCode::GONE => ("This link no longer works", NEW_LINK),
@@ -230,41 +217,11 @@ impl IntoResponse for Trouble {
     }
 }
 
-fn sentence(mut text: String) -> String {
-    // It may begin with an address or a name, whose case matters.
-    let first = text.split(' ').next().unwrap_or_default();
-    if first.bytes().all(|it| it.is_ascii_lowercase())
-        && let Some(first) = text.get_mut(..1)
-    {
-        first.make_ascii_uppercase();
-    }
-    if !text.ends_with(['.', '?']) {
-        text.push('.');
-    }
-    text
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_message_for_an_operator_does_not_reach_a_page() {
-        let text = |status, why| Trouble::from(Refused::new(status, why)).text;
-        let conflict = |why| text(StatusCode::CONFLICT, why);
-        assert_eq!(conflict("the call is over"), "The call is over.");
-        assert_eq!(
-            conflict("bob@b.example has left"),
-            "bob@b.example has left."
-        );
-        assert_eq!(
-            conflict("see `scaca session list`"),
-            "The request could not be carried out."
-        );
-        let stalled = text(
-            StatusCode::SERVICE_UNAVAILABLE,
-            "the wallet is not answering",
-        );
-        assert_eq!(stalled, "Something went wrong on this side.");
-    }
+/// A refusal of the manager's, in words for a page.
+pub(super) fn text_of(refused: &Refused) -> String {
+    let otherwise = match refused.status.is_server_error() {
+        true => "Something went wrong on this side.",
+        false => "The request could not be carried out.",
+    };
+    page::plainly(&refused.message).unwrap_or_else(|| otherwise.to_owned())
 }

@@ -1,5 +1,6 @@
 //! The frame of every page. One style sheet and one script serve them all.
 
+mod plain;
 mod show;
 
 use std::sync::LazyLock;
@@ -13,7 +14,10 @@ use http::{
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 use sha2::{Digest, Sha256};
 
-pub(super) use self::show::{bytes, copyable, count, date, length, qr_code, time};
+pub(super) use self::{
+    plain::{capital, plainly},
+    show::{bytes, copyable, count, date, length, qr_code, time},
+};
 use crate::api::directory::digest;
 
 /// The page of the call. On a resource's own host, it leads to the gateway's.

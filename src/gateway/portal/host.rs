@@ -27,7 +27,7 @@ use crate::{
     gateway::{
         page::{self, HOME},
         refusal::Refusal,
-        trouble::Trouble,
+        trouble::{self, Trouble},
     },
     model::EntityId,
     session::Code,
@@ -121,7 +121,7 @@ async fn overview(site: &Pages, cookie: &Secret) -> Result<Overview, Trouble> {
 }
 
 fn refusal(overview: &Overview, cookie: &Secret, refused: &Refused) -> Response {
-    let answer = failure(&words::plainly(&refused.message), HOME);
+    let answer = failure(&trouble::text_of(refused), HOME);
     (refused.status, call::page(overview, cookie, Some(answer))).into_response()
 }
 

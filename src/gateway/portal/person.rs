@@ -12,7 +12,7 @@ use crate::{
         overview::{Call, Overview, Person, Position, Reach, Shareable, Switch},
         sessions::{OfferView, ParticipantView, Standing},
     },
-    gateway::page::{bytes, copyable, qr_code},
+    gateway::page::{bytes, copyable, plainly, qr_code},
 };
 
 /// One thing that a host can switch on and off.
@@ -51,8 +51,8 @@ pub(super) fn card(overview: &Overview, call: &Call, person: &Person, forms: &Fo
             @if is_meeting || who.admitted_by.is_some() { (forms.button("remove", "", html! { "Remove" (spoken(&name)) })) }
         }
         @if who.standing == Standing::FirstContact { (first_contact(overview, who, &forms)) }
-        @if let Some(why) = &who.reason {
-            details { summary { "Details for your administrator" } p.quiet { (words::plainly(why)) } }
+        @if let Some(why) = who.reason.as_deref().and_then(plainly) {
+            details { summary { "Details for your administrator" } p.quiet { (why) } }
         }
         @if is_identified && call.view.refused.is_none() {
             @let rows = rows(call, person, &forms);

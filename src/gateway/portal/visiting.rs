@@ -42,10 +42,9 @@ pub(super) fn visits(overview: &Overview) -> Markup {
 
 pub(super) fn services(overview: &Overview, cookie: &Secret) -> Markup {
     let pass = Some(cookie.pass()).filter(|it| it.key().is_ok_and(|it| it.id() == overview.key));
-    // Another page in its place would end the meeting that it holds.
-    let aside = (overview.host.iter().flat_map(|it| &it.calls)).any(|it| it.is_held_by_page);
+    let target = aside(overview);
     let list = html! {
-        ul { @for entry in &overview.services { (service(entry, pass.as_ref(), aside)) } }
+        ul { @for entry in &overview.services { (service(entry, pass.as_ref(), target)) } }
         @if overview.services.iter().any(|it| it.url.command().is_some()) {
             p.quiet {
                 "A command needs the scaca program on your computer"
@@ -68,8 +67,14 @@ pub(super) fn services(overview: &Overview, cookie: &Secret) -> Markup {
     }
 }
 
-fn service(entry: &Entry, pass: Option<&Pass>, aside: bool) -> Markup {
-    let (name, target) = (entry.name.plain(), aside.then_some("_blank"));
+/// A link's target. Another page in its place would end the meeting that this one holds.
+pub(super) fn aside(overview: &Overview) -> Option<&'static str> {
+    let mut calls = overview.host.iter().flat_map(|it| &it.calls);
+    calls.any(|it| it.is_held_by_page).then_some("_blank")
+}
+
+fn service(entry: &Entry, pass: Option<&Pass>, target: Option<&str>) -> Markup {
+    let name = entry.name.plain();
     html! {
         li id={ "s" (digest(&entry.name)) } {
             div {

@@ -7,6 +7,7 @@ use crate::{
         overview::{Kind, Thing},
         resource::{READ, WRITE},
     },
+    gateway::page::capital,
     model::Address,
 };
 
@@ -57,56 +58,5 @@ pub(super) fn listed<T: AsRef<str>>(all: impl IntoIterator<Item = T>) -> String 
     match all.pop() {
         Some(last) if !all.is_empty() => format!("{} and {last}", all.join(", ")),
         last => last.unwrap_or_default(),
-    }
-}
-
-/// The manager words a refusal for the command line too. This keeps the clauses before the first
-/// that names a command, a flag or a setting.
-pub(super) fn plainly(message: &str) -> String {
-    const MARKS: [&str; 5] = ["`", " --", "[", "manager.", "gateway."];
-    let mut clauses = message.split("; ").flat_map(|it| it.split(". "));
-    let is_plain = |it: &&str| !MARKS.iter().any(|mark| it.contains(mark));
-    let kept = Vec::from_iter(clauses.by_ref().take_while(is_plain)).join("; ");
-    // It may begin with an address, whose case matters.
-    match kept.split(' ').next() {
-        None | Some("") => "That cannot be done just now.".to_owned(),
-        Some(first) if first.contains(['@', '.']) => kept + ".",
-        Some(_) => capital(&kept) + ".",
-    }
-}
-
-fn capital(text: &str) -> String {
-    let mut letters = text.chars();
-    letters
-        .next()
-        .into_iter()
-        .flat_map(char::to_uppercase)
-        .chain(letters)
-        .collect()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_refusal_loses_its_advice_for_the_command_line() {
-        for (message, plain) in [
-            (
-                "the call is over; see `scaca session list`",
-                "The call is over.",
-            ),
-            (
-                "a@b.example may not; so; list her in manager.meetings",
-                "a@b.example may not; so.",
-            ),
-            (
-                "one is there; to replace him, add --with x",
-                "One is there.",
-            ),
-            ("run `scaca meet`", "That cannot be done just now."),
-        ] {
-            assert_eq!(plainly(message), plain);
-        }
     }
 }
