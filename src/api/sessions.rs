@@ -55,7 +55,8 @@ pub struct SessionView {
     /// What the administrator has taken back, and alone can give again.
     #[serde(default)]
     pub locked: Vec<ShareView>,
-    /// What she shares from her own machine. No role opens it, so taking one back leaves it open.
+    /// What she shares from her own machine or has dropped on her page, oldest first. No role opens
+    /// it, so taking one back leaves it open.
     #[serde(default)]
     pub offers: Vec<OfferView>,
 }

@@ -1,9 +1,11 @@
-//! What a user offers from her own machine, and what the gateway needs of the manager for it.
-//! docs/share.md describes the connection.
+//! What a user offers, from her own machine or by dropping it on her page, and what the gateway
+//! needs of the manager for it. docs/share.md describes the connection.
 
-use std::{collections::HashMap, net::SocketAddr, sync::Arc};
+use std::{collections::HashMap, net::SocketAddr, ops::Range, sync::Arc};
 
+use bytes::Bytes;
 use futures_util::future::BoxFuture;
+use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -16,7 +18,7 @@ use super::{
 };
 use crate::{
     model::{Address, CallId, EntityId},
-    session::SessionId,
+    session::{Participant, Session, SessionId},
 };
 
 /// On a gateway: a signed GET, with a [`Proposal`] as its query, that upgrades to [`PROTOCOL`].
@@ -41,6 +43,9 @@ pub trait Broker: Send + Sync + 'static {
     fn make(&self, signer: Signer, draft: Draft) -> BoxFuture<'_, Result<Made, Refused>>;
 
     fn withdraw(&self, offer: Arc<Offer>) -> BoxFuture<'_, ()>;
+
+    /// The start of a range of a dropped file: all of it, or at least 64 KiB.
+    fn read(&self, id: String, range: Range<u64>) -> BoxFuture<'_, Result<Bytes, Refused>>;
 }
 
 /// What a user asks to share.
@@ -71,7 +76,9 @@ pub struct Draft {
     pub id: String,
     pub proposal: Proposal,
     pub host: Option<String>,
-    pub holder: Holder,
+    /// A dropped file has none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub holder: Option<Holder>,
     /// Where the sharer's connection comes from.
     pub source: SocketAddr,
 }
@@ -94,10 +101,27 @@ pub struct Offer {
     pub key: EntityId,
     pub session: SessionId,
     pub call: CallId,
-    /// Those who were on the call when it was made. Each has it while she stays.
+    /// Those who were on the call when it was made, or for whom a dropped file has been switched on
+    /// since. Each has it while she stays.
     pub audience: Vec<Recipient>,
-    /// The holder's manager, by the name of its heartbeat.
+    /// The manager at which it was made, by the name of its heartbeat.
     pub manager: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub made: Option<Timestamp>,
+    /// Set for a dropped file.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub kept: Option<Kept>,
+}
+
+/// A file whose bytes the wallet keeps.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Kept {
+    pub size: u64,
+    /// In hexadecimal.
+    pub sha256: String,
+    /// No one has it because its user took everything back.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub stopped: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -196,12 +220,38 @@ impl Offer {
         self.key == key || self.recipient(key).is_some()
     }
 
+    /// Whether someone is shown both, or may come to be.
+    pub fn is_seen_with(&self, other: &Self) -> bool {
+        let mut shown = self.audience.iter().map(|it| it.key).chain([self.key]);
+        let can_grow = self.kept.is_some() || other.kept.is_some();
+        self.user == other.user
+            || (can_grow && self.session == other.session)
+            || shown.any(|it| other.is_shown_to(it))
+    }
+
+    /// A name need only be clear to those who are shown it.
+    pub fn clashes_with(&self, other: &Self) -> bool {
+        self.draft.proposal.name == other.draft.proposal.name && self.is_seen_with(other)
+    }
+
     pub fn recipient(&self, key: EntityId) -> Option<&Recipient> {
         self.audience.iter().find(|it| it.key == key)
     }
 
     pub fn addresses(&self) -> Vec<Address> {
         self.audience.iter().map(|it| it.address.clone()).collect()
+    }
+}
+
+impl Recipient {
+    /// Nothing unless she is identified.
+    pub fn of(session: &Session, participant: &Participant) -> Option<Self> {
+        let key = participant.recipient()?.id;
+        Some(Self {
+            address: participant.address.clone(),
+            seats: session.seats(key),
+            key,
+        })
     }
 }
 

@@ -1,8 +1,8 @@
 //! Serves the files of a folder, and takes uploads to it. Each file is opened through a handle on
 //! the folder, which no path and no symbolic link can leave.
 
-mod file;
-mod listing;
+pub(super) mod file;
+pub(super) mod listing;
 mod media;
 mod put;
 
@@ -12,13 +12,18 @@ use std::{
     sync::Arc,
 };
 
-use axum::response::{IntoResponse, Response};
+use axum::{
+    Json,
+    response::{IntoResponse, Response},
+};
 use cap_std::{ambient_authority, fs::Dir};
-use http::{Method, request::Parts};
+use http::{Method, header::CONTENT_TYPE, request::Parts};
 
-use self::put::{DRAFT, Target};
+use self::{
+    listing::{Entry, Listing},
+    put::{DRAFT, Target},
+};
 use super::{
-    isolation::OwnPage,
     page,
     path::{self, NormalPath},
     refusal::Refusal,
@@ -42,7 +47,8 @@ pub(super) struct Place<'a> {
     pub prefix: &'a NormalPath,
     /// Whether the folder takes uploads. A PUT must have been permitted as a write.
     pub writable: bool,
-    /// Whether even a listing will be shown without scripts, and so can offer no upload button.
+    /// Whether a listing that is written here will be shown without scripts, and so can offer no
+    /// upload button.
     pub sandbox: bool,
 }
 
@@ -86,7 +92,11 @@ impl Folder {
             return None;
         }
         let names = list(&folder, Path::new(".")).ok()?.into_iter();
-        Some(names.filter(|it| !it.starts_with('.') && !it.ends_with('/')))
+        Some(
+            names
+                .filter(|it| !it.name.starts_with('.') && it.size.is_some())
+                .map(|it| it.name),
+        )
     }
 
     /// `upload` must already be held to its limit.
@@ -118,13 +128,19 @@ impl Folder {
         let answer = match find(&self.root, inside, request) {
             Ok(Found::File(file)) => return Ok(file),
             Ok(Found::Folder(root, path)) => {
-                let names = tokio::task::spawn_blocking(move || list(&root, &path)).await;
-                names.unwrap_or_else(|cause| Err(cause.into()))
+                let takes_uploads = place.writable;
+                let listing = tokio::task::spawn_blocking(move || {
+                    Ok(Listing {
+                        entries: list(&root, &path)?,
+                        writable: takes_uploads && put::can_reach(&root, &path),
+                    })
+                });
+                listing.await.unwrap_or_else(|cause| Err(cause.into()))
             }
             Err(error) => Err(error),
         };
         match answer {
-            Ok(names) => Ok(listing(&names, place, request)),
+            Ok(listing) => show(listing, place, request).await,
             Err(error) if is_absence(&error) => Err(Refusal::NotFound),
             Err(error) => Err(Refusal::fault(
                 &format!("read {}", place.path.encoded()),
@@ -145,58 +161,62 @@ fn find(root: &Path, inside: &NormalPath, request: &Parts) -> io::Result<Found> 
     if metadata.is_dir() {
         Ok(Found::Folder(folder, path))
     } else if metadata.is_file() && !inside.has_closing_slash() && !is_draft {
-        file::answer(&folder, &path, &request.headers).map(Found::File)
+        file::open(&folder, &path, request).map(Found::File)
     } else {
         Err(ErrorKind::NotFound.into())
     }
 }
 
-/// Only what could be fetched is listed, with a slash after the name of a folder.
-fn list(folder: &Dir, path: &Path) -> io::Result<Vec<String>> {
-    let mut names = Vec::new();
+/// Only what could be fetched is listed.
+fn list(folder: &Dir, path: &Path) -> io::Result<Vec<Entry>> {
+    let mut entries = Vec::new();
     for entry in folder.read_dir(path)?.take(MAX_LISTED) {
         let name = entry?.file_name().into_string().ok();
         let Some(name) = name.filter(|it| path::is_nameable(it) && !it.starts_with(DRAFT)) else {
             continue;
         };
-        match folder.metadata(path.join(&name)) {
-            Ok(it) if it.is_dir() => names.push(name + "/"),
-            Ok(it) if it.is_file() => names.push(name),
-            _ => {}
-        }
+        let metadata = folder.metadata(path.join(&name)).ok();
+        entries.extend(
+            metadata
+                .filter(|it| it.is_dir() || it.is_file())
+                .map(|it| Entry {
+                    size: it.is_file().then(|| it.len()),
+                    modified: (it.modified().ok()).and_then(|it| it.into_std().try_into().ok()),
+                    name,
+                }),
+        );
     }
-    names.sort_unstable();
-    Ok(names)
+    entries.sort_by_cached_key(Entry::line);
+    Ok(entries)
 }
 
 /// A page for a browser, and one name a line for anything else.
-fn listing(names: &[String], place: &Place<'_>, request: &Parts) -> Response {
+async fn show(
+    mut listing: Listing,
+    place: &Place<'_>,
+    request: &Parts,
+) -> Result<Response, Refusal> {
+    let names = || listing.entries.iter().map(Entry::line);
     let agent = request.headers.get(http::header::USER_AGENT);
     if agent.is_some_and(|it| it.as_bytes().starts_with(b"Wget")) {
-        return links(names, place);
+        return Ok(links(&Vec::from_iter(names()), place));
     }
     if !page::is_wanted(&request.headers) {
-        return names
-            .iter()
-            .flat_map(|it| [it, "\n"])
-            .collect::<String>()
-            .into_response();
+        return Ok(String::from_iter(names().map(|it| it + "\n")).into_response());
     }
-    let base = format!("{}/", place.path.encoded());
     // By a redirect, so that the page is judged under its own path. No upload may take the
     // listing's place.
-    if !place.writable && request.uri.query() != Some("list") && names.iter().any(|it| it == INDEX)
+    if !place.writable
+        && request.uri.query() != Some(listing::LIST)
+        && names().any(|it| it == INDEX)
     {
-        return page::go_to(&format!("{base}{INDEX}"));
+        return Ok(page::go_to(&format!("{}/{INDEX}", place.path.encoded())));
     }
-    let link = |name: &str| format!("{base}{}", path::encode(name.trim_end_matches('/')));
-    let uploads = Some(&*base).filter(|_| place.writable && !place.sandbox);
-    let links = names.iter().map(|it| (it, link(it)));
-    let mut page = listing::page(&place.path.to_string(), links, uploads);
-    if uploads.is_some() {
-        page.extensions_mut().insert(OwnPage);
+    if request.headers.contains_key(listing::ASK) {
+        return Ok(([(CONTENT_TYPE, listing::AS_DATA)], Json(listing)).into_response());
     }
-    page
+    listing.writable &= !place.sandbox;
+    listing.page(request, place.path, place.prefix).await
 }
 
 /// For `wget -r`, which asks for no HTML and follows nothing else. The links are relative, since

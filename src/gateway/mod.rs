@@ -25,6 +25,7 @@ mod path;
 mod portal;
 mod range;
 mod reach;
+mod readers;
 mod refusal;
 mod requester;
 mod route;
@@ -42,8 +43,9 @@ mod upstream;
 use std::{net::SocketAddr, path::Path, sync::Arc};
 
 use axum::{
-    Json, Router,
+    Extension, Json, Router,
     extract::{self, State},
+    handler::Handler,
     routing::{any, get},
 };
 
@@ -156,11 +158,12 @@ impl Gateway {
         let pages = portal.map(|it| portal::router(guard.clone(), it));
         let sharing = offers.map(|it| share::router(guard.clone(), it));
         let jwks = async |guard: State<Arc<Guard>>| Json(guard.keys.jwks());
+        let readers: Arc<dyn folder::listing::Reader> = Arc::new(readers::Readers(guard.clone()));
         let router = Router::new()
             .route(forward_auth::PATH, any(forward_auth::answer))
             .route(keys::JWKS, get(jwks))
             .route(&format!("{}{{grant}}", tunnel::ENDED), get(ended))
-            .fallback(serve::answer)
+            .fallback(serve::answer.layer(Extension(readers)))
             .with_state(guard.clone())
             .merge(sharing.unwrap_or_default())
             .merge(pages.unwrap_or_default());

@@ -36,11 +36,18 @@ pub(super) enum Wanted {
 impl Version {
     pub fn of(file: &Metadata) -> Self {
         let (seconds, nanoseconds) = (file.mtime(), file.mtime_nsec());
-        let tag = format!("\"{seconds:x}-{nanoseconds:x}-{:x}\"", file.len());
+        Self::new(
+            &format!("{seconds:x}-{nanoseconds:x}-{:x}", file.len()),
+            seconds,
+        )
+    }
+
+    /// `seconds` is when it was changed, since 1970.
+    pub fn new(tag: &str, seconds: i64) -> Self {
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let seconds = u64::try_from(seconds).unwrap_or(0).min(now.as_secs());
         Self {
-            tag: tag.parse().ok(),
+            tag: format!("\"{tag}\"").parse().ok(),
             modified: SystemTime::UNIX_EPOCH + Duration::from_secs(seconds),
         }
     }

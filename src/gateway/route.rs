@@ -20,7 +20,7 @@ pub(super) struct Route {
     pub prefix: NormalPath,
     pub lenient_prefix: Vec<String>,
     pub backend: Backend,
-    /// Set when it is served from a user's own machine.
+    /// Set when a user offers it.
     pub offer: Option<Arc<Offer>>,
     actions: HashMap<Method, String>,
 }

@@ -28,6 +28,8 @@ mod sso;
 mod overview;
 mod upkeep;
 
+mod files;
+
 mod assembly;
 mod http;
 

@@ -1,12 +1,13 @@
 //! A user makes an offer from her own machine to those on her call, and it is withdrawn.
 
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
+use bytes::Bytes;
 use jiff::Timestamp;
 
 use super::{
     authorizer::{Authorizer, Calls, Judge, Judgement},
-    domain::{Basis, Domain, Offers},
+    domain::{Basis, Domain, Offers, files},
     error::{Kind, Refusal},
     services::Services,
     sharing::{self, Part, Sharing},
@@ -23,10 +24,10 @@ use crate::{
     wallet::{Lane, Transaction},
 };
 
-const MAX_PER_USER: usize = 16;
-const MAX_OFFERS: usize = 1000;
+pub const MAX_PER_USER: usize = 16;
+pub const MAX_OFFERS: usize = 1000;
 /// In bytes, as most file systems have it.
-const MAX_FILE_NAME: usize = 255;
+pub const MAX_FILE_NAME: usize = 255;
 
 pub struct Offering {
     pub domain: Arc<Domain>,
@@ -80,6 +81,14 @@ impl Offering {
         let _ = self.domain.write(Lane::Urgent, remove).await;
     }
 
+    /// The start of a range of a dropped file.
+    pub async fn read(&self, id: String, range: Range<u64>) -> Result<Bytes, Refusal> {
+        let wallet = self.domain.wallet.clone();
+        let read = move || wallet.read(|it| files::read(it, &id, range.start, range.end));
+        let bytes = tokio::task::spawn_blocking(read).await;
+        Ok(bytes.map_err(Refusal::unavailable)??.into())
+    }
+
     fn call_of(&self, user: &Address, proposal: &Proposal) -> Result<Arc<Session>, Refusal> {
         let parts = (self.domain).view(|it| self.sharing.parts(it, Some(user), Basis::NONE))?;
         let meant = Change {
@@ -107,15 +116,7 @@ impl Offering {
         let with = (with.map(|it| sharing::participant_named(session, &user, it))).transpose()?;
         let others = session.others(&user).into_iter();
         let meant = others.filter(|it| with.as_ref().is_none_or(|with| *with == it.address));
-        let mut audience = Vec::from_iter(meant.filter_map(|it| {
-            let (address, key) = (it.address.clone(), it.recipient()?.id);
-            let seats = session.seats(key);
-            Some(Recipient {
-                address,
-                key,
-                seats,
-            })
-        }));
+        let mut audience = Vec::from_iter(meant.filter_map(|it| Recipient::of(session, it)));
         audience.sort();
         audience.dedup();
         let nobody = match audience.is_empty() {
@@ -132,6 +133,8 @@ impl Offering {
             session: session.id.clone(),
             call: room.call_id.clone(),
             manager: self.domain.instance(),
+            made: Some(self.domain.clock.now()),
+            kept: None,
             user: user.clone(),
             draft,
             key,
@@ -139,7 +142,8 @@ impl Offering {
         })
     }
 
-    async fn permit(&self, offer: &Offer, access: &Access) -> Result<Permit, Refusal> {
+    /// Decides on her right to make an offer, and records that.
+    pub async fn permit(&self, offer: &Offer, access: &Access) -> Result<Permit, Refusal> {
         let authorizer = &self.authorizer;
         let weigh = |judge: &Judge<'_, '_>| authorizer.weigh_offer(judge, offer, access);
         let finding = authorizer.ask(Calls::Live, Basis::NONE, weigh).await?;
@@ -191,26 +195,18 @@ fn store(
     until: Timestamp,
     now: Timestamp,
 ) -> Result<(), Refusal> {
-    let others = wallet.list::<Offer>("")?;
-    // A name need only be clear to those who are shown it.
-    let clashes = |other: &Offer| {
-        let mut shown = offer.audience.iter().map(|it| it.key).chain([offer.key]);
-        other.draft.proposal.name == offer.draft.proposal.name
-            && (other.user == offer.user || shown.any(|it| other.is_shown_to(it)))
-    };
-    if others.iter().any(|it| clashes(&it.value)) {
+    let others = Offers::all(wallet)?;
+    if others.iter().any(|it| it.clashes_with(offer)) {
         return Err(taken(offer));
     }
-    let hers = others.iter().filter(|it| it.value.user == offer.user);
+    let hers = others.iter().filter(|it| it.user == offer.user);
     if hers.count() >= MAX_PER_USER || others.len() >= MAX_OFFERS {
         let why = format!(
             "a user may have {MAX_PER_USER} offers up, and a domain {MAX_OFFERS}; end one, or share a folder"
         );
         return Err(Refusal::new(Kind::Full, why));
     }
-    wallet.put(&offer.resource_name(), offer, Some(until))?;
-    wallet.audit(&Offers::event(share::OFFER, offer, now))?;
-    Ok(())
+    Ok(Offers::add(wallet, offer, until, now)?)
 }
 
 fn taken(offer: &Offer) -> Refusal {

@@ -12,12 +12,13 @@ use tokio::{
 
 use super::{
     authorizer::Authorizer,
-    domain::{Basis, Domain, Offers, Topic},
+    domain::{Basis, Domain, Offers, Topic, files::Space},
     error::{Kind, Refusal},
     grants::Grants,
-    sessions::Sessions,
+    sessions::{Sessions, Status},
 };
 use crate::{
+    api::share::Offer,
     text,
     transport::Stop,
     wallet::{Lane, Record, Stored},
@@ -29,6 +30,7 @@ const LOOK_FOR_PEERS: Duration = Duration::from_millis(2);
 const LOOK_FOR_GRANTS: Duration = Duration::from_millis(20);
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 const SWEEP_EVERY: Duration = Duration::from_millis(500);
+const FILES_EVERY: Duration = Duration::from_secs(1);
 const BEAT_EVERY: Duration = Duration::from_secs(3);
 const PRESUMED_DEAD_AFTER: text::Duration = text::Duration(Duration::from_secs(10));
 /// By then each source has sent two reports, and the second bears a receipt from after the start.
@@ -64,6 +66,8 @@ impl Upkeep {
         chores.spawn(self.every(SWEEP_EVERY, |it| async move { it.sessions.sweep().await }));
         chores.spawn(self.every(BEAT_EVERY, |it| async move { it.beat().await }));
         chores.spawn(self.every(BEAT_EVERY, |it| async move { it.drop_orphans().await }));
+        chores.spawn(self.every(FILES_EVERY, |it| async move { it.end_files().await }));
+        chores.spawn(self.every(FILES_EVERY, |it| async move { it.erase_files().await }));
         chores.spawn(self.every(PRUNE_EVERY, |it| async move { it.prune().await }));
         chores.spawn(self.every(SUMMARISE_EVERY, |it| async move {
             it.authorizer.recorder.summarise().await
@@ -129,7 +133,7 @@ impl Upkeep {
     async fn drop_orphans(&self) -> Result<(), Refusal> {
         let (domain, own) = (&self.domain, self.domain.instance());
         let standing = domain.standing_offers(Basis::NONE)?;
-        if standing.iter().next().is_none() {
+        if standing.iter().all(|it| it.kept.is_some()) {
             return Ok(());
         }
         let now = domain.clock.now();
@@ -137,14 +141,59 @@ impl Upkeep {
         let can_tell = PRESUMED_DEAD_AFTER.after(self.sessions.liveness.awake_since()) < now;
         let running = domain.wallet.read(|it| it.list::<Heartbeat>(""))?;
         let is_running = |name| (running.iter()).any(|it| it.key == name && Some(now) < it.expires);
-        for offer in standing.iter().cloned() {
+        for offer in standing.iter().filter(|it| it.kept.is_none()).cloned() {
             let is_orphan = match offer.manager == own {
-                true => !domain.offers.is_held(&offer),
+                true => !domain.offers.is_held(&offer.draft.id),
                 false => can_tell && !is_running(offer.manager.clone()),
             };
             if is_orphan {
                 (domain.write(Lane::Normal, move |it| Ok(Offers::remove(it, &offer, now)?)))
                     .await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Withdraws the dropped files whose calls have ended, or whose users may no longer offer them.
+    /// No one could fetch them any more in either case.
+    async fn end_files(&self) -> Result<(), Refusal> {
+        let (domain, liveness) = (&self.domain, &self.sessions.liveness);
+        let standing = domain.standing_offers(Basis::NONE)?;
+        for offer in standing.iter().filter(|it| it.kept.is_some()).cloned() {
+            // A manager that is not set up for sharing cannot judge another's files by its settings.
+            let can_judge =
+                domain.offers.role(Basis::NONE).is_some() || offer.manager == domain.instance();
+            let stands = if can_judge {
+                let access = Offer::access(offer.key, &offer.resource_name());
+                let finding = self.authorizer.examine(&access, Basis::NONE).await;
+                finding.ok().is_none_or(|it| it.is_permit())
+            } else {
+                domain.view(|view| {
+                    let session = view.calls().session(&offer.session);
+                    session
+                        .is_some_and(|it| liveness.status(view, it, Basis::NONE) != Status::Ended)
+                })?
+            };
+            if !stands {
+                let now = domain.clock.now();
+                let remove = move |it: &mut _| Ok(Offers::remove(it, &offer, now)?);
+                domain.write(Lane::Normal, remove).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Deletes the bytes of the files that were withdrawn, and of uploads that were not finished.
+    async fn erase_files(&self) -> Result<(), Refusal> {
+        let domain = &self.domain;
+        let unoffered = (domain.wallet).read(|it| it.expired::<Space>(Timestamp::MAX, u32::MAX))?;
+        for space in unoffered {
+            let is_over = match space.value.manager == domain.instance() {
+                true => !domain.offers.is_held(&space.key),
+                false => space.expires <= Some(domain.clock.now()),
+            };
+            if is_over {
+                domain.erase_file(&space.key).await;
             }
         }
         Ok(())

@@ -41,6 +41,9 @@ use crate::model::{Address, Entity, EntityId, Role};
 
 /// The most members of one room, and the most that one conference may relay, present or left.
 pub const MAX_MEMBERS: usize = 1024;
+const FILE_ROLE: &str = "scaca:file-";
+/// How many exemptions are kept that are no standing file's. They may be of drops on their way.
+const MAX_DROPS: usize = 32;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Session {
@@ -325,6 +328,35 @@ impl Session {
         self.sharer(user).is_some_and(is_known) && self.others(user).contains(&other)
     }
 
+    /// Who has taken everything back from `other`, unless that was `user` and she has exempted
+    /// the file with this id since.
+    pub fn withholds_file(&self, user: &Address, id: &str, other: &Address) -> Option<By> {
+        let sharer = self.sharer(user).filter(|it| it.signer.is_ok());
+        match sharer.zip(self.file_role(id)) {
+            Some((sharer, role)) => sharer.taken_back_by(&role, other),
+            None => Some(By::Administrator),
+        }
+    }
+
+    /// What `user` has taken back so far does not hold for this file. What she takes back later
+    /// does, at a manager that knows nothing of files too. `standing` has her files' ids.
+    pub fn exempt_file(
+        &mut self,
+        user: &Address,
+        id: &str,
+        with: Option<Address>,
+        standing: &[&str],
+    ) {
+        let is_spent = |role: &Role| {
+            let id = role.name.as_str().strip_prefix(FILE_ROLE);
+            id.is_some_and(|it| !standing.contains(&it))
+        };
+        if let (role @ Some(_), Some(sharer)) = (self.file_role(id), self.sharer_mut(user)) {
+            sharer.forget_switches(is_spent, MAX_DROPS);
+            sharer.give(Scope { role, with }, &[], By::User);
+        }
+    }
+
     /// What `user` shares now, and with whom.
     pub fn shares(&self, user: &Address) -> BTreeMap<Role, Vec<&Participant>> {
         self.shares_where(user, None)
@@ -351,6 +383,12 @@ impl Session {
             }
         }
         shares
+    }
+
+    /// It only names a file in a user's switches, and is never delegated.
+    fn file_role(&self, id: &str) -> Option<Role> {
+        let name = format!("{FILE_ROLE}{id}").parse().ok()?;
+        Some(Role::new(self.owner.clone(), name))
     }
 
     fn sharer_mut(&mut self, user: &Address) -> Option<&mut Sharer> {

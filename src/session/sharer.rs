@@ -174,6 +174,19 @@ impl Sharer {
         (self.switches, self.locks) = (earlier.switches, earlier.locks);
     }
 
+    /// Forgets all but the `latest` of the switches that give a role which `is_spent`.
+    pub(super) fn forget_switches(&mut self, is_spent: impl Fn(&Role) -> bool, latest: usize) {
+        let is_spent = |(scope, on): &mut (Scope, bool)| *on && scope.role.iter().any(&is_spent);
+        let count = self
+            .switches
+            .iter_mut()
+            .map(&is_spent)
+            .filter(|it| *it)
+            .count();
+        let oldest = self.switches.extract_if(.., is_spent);
+        oldest.take(count.saturating_sub(latest)).for_each(drop);
+    }
+
     pub(super) fn has_extras(&self) -> bool {
         !self.extras.is_empty()
     }

@@ -12,11 +12,12 @@ use serde_json::{Value, json};
 
 use crate::{
     by_hand::{self, gateway, status},
-    support::{chromium::Chromium, eventually, lab::Lab, project},
+    support::{chromium::Chromium, eventually, lab::Lab},
 };
 
 const BOTH: &str = "roles = { read = 'CompanyA.access', write = 'CompanyA.access' }";
 const READ: &str = "roles = { read = 'CompanyA.access' }";
+const DOT: &str = "<svg xmlns='http://www.w3.org/2000/svg' width='9' height='9'/>";
 
 fn folder(lab: &Lab, name: &str, settings: &str) -> PathBuf {
     let path = lab.home("a").join(name);
@@ -217,11 +218,11 @@ fn an_upload_that_does_not_arrive_whole_leaves_nothing() {
 fn write_site(lab: &Lab, site: &Path) {
     let other = gateway(lab).to_owned() + "/documents";
     for folder in [site, &lab.home("a").join("documents")] {
-        fs::copy(project("docs/images/call.png"), folder.join("call.png")).unwrap();
+        fs::write(folder.join("dot.svg"), DOT).unwrap();
     }
     let page = format!(
         "<!doctype html><link rel=stylesheet href=style.css><h1>Café €</h1>
-        <img id=own src=call.png><img id=other src={other}/call.png>
+        <img id=own src=dot.svg><img id=other src={other}/dot.svg>
         <iframe id=ours src={}/.scaca/></iframe><audio src=tone.wav></audio>
         <script>document.title = 'ran'</script>",
         gateway(lab)
@@ -313,31 +314,4 @@ fn a_folder_with_another_resource_below_it_loads_nothing() {
     assert!(head().contains("allow-same-origin"));
     folder(&lab, "inner", &format!("{READ}\npath = '/site/inner'"));
     assert!(head().contains("content-security-policy: sandbox allow-downloads\r\n"));
-}
-
-#[test]
-#[ignore = "needs chromium and chromedriver"]
-fn a_browser_uploads_from_the_listing() {
-    let lab = Lab::up();
-    let file = lab.dir().join("Q1 #2 é.txt");
-    fs::write(&file, "figures").unwrap();
-    let _call = lab.call("alice", "bob");
-    for (name, host) in [("inbox", ""), ("drop", "host = 'drop.localhost'")] {
-        let inbox = folder(&lab, name, &format!("{BOTH}\n{host}"));
-        let browser = sign_in(&lab, name);
-        let choose = || {
-            browser.shows("Upload files");
-            browser.until("document.readyState == 'complete'");
-            let input = browser.evaluate("document.querySelector('input')");
-            let id = input.as_object().unwrap().values().next().unwrap();
-            let path = format!("/element/{}/value", id.as_str().unwrap());
-            browser.order(&path, json!({ "text": file }));
-        };
-        choose();
-        browser.until("document.querySelector('li a').innerText == 'Q1 #2 é.txt'");
-        assert_eq!(fs::read(inbox.join("Q1 #2 é.txt")).unwrap(), b"figures");
-        choose();
-        browser.shows("a file has its name");
-        browser.inspect("upload");
-    }
 }

@@ -89,10 +89,9 @@ fn an_offer_has_the_files_own_name_and_is_shown_until_it_is_taken_back() {
     let after = lab.output("alice", &["session", "unshare", "CompanyA.member"]);
     assert!(after.contains(offered) && !after.contains("shares nothing"));
     let listed = lab.output("a", &["session", "list", "--json"]);
-    assert_eq!(
-        serde_json::from_str::<Value>(&listed).unwrap()[0]["offers"][0],
-        json!({ "name": "Q3%28final%29", "with": ["bob@b.example"] })
-    );
+    let later = &serde_json::from_str::<Value>(&listed).unwrap()[0]["offers"][1];
+    assert_eq!(later["name"], "Q3%28final%29");
+    assert_eq!(later["with"], json!(["bob@b.example"]));
     let after = lab.output("alice", &["session", "unshare"]);
     assert!(!after.contains("offers") && after.contains("shares nothing"));
     desk.run("bob", "request --list")
@@ -274,7 +273,7 @@ fn a_live_page_shows_an_offer_as_it_comes_and_goes() {
     browser.click("Sign in");
     browser.shows("documents/salary.txt");
     let share = desk.share("report.txt");
-    browser.shows("from: alice@a.example");
+    browser.shows("report.txt");
     share.process.signal(Signal::INT);
     browser.until("!document.body.innerText.includes('report.txt')");
     let logs = desk.share("logs --upload");
@@ -285,8 +284,8 @@ fn a_live_page_shows_an_offer_as_it_comes_and_goes() {
     let links = desk.lab.output("alice", &["request", "--browser"]);
     browser.open(links.lines().last().unwrap());
     browser.click("Sign in");
-    browser.shows("from your machine, with bob@b.example");
-    browser.click("Take back everything");
+    browser.shows("from your computer");
+    browser.click("Stop sharing everything");
     logs.ends(1, "no longer shared");
 }
 

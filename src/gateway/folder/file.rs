@@ -2,6 +2,7 @@
 
 use std::{
     io::{self, Read, Seek, SeekFrom},
+    ops::Range,
     path::Path,
 };
 
@@ -12,9 +13,11 @@ use axum::{
 use bytes::Bytes;
 use cap_std::fs::Dir;
 use http::{
-    HeaderMap, StatusCode,
-    header::{ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE},
+    StatusCode,
+    header::{ACCEPT_RANGES, CONTENT_DISPOSITION, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE},
+    request::Parts,
 };
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use tokio::io::AsyncReadExt;
 use tokio_util::io::ReaderStream;
 
@@ -25,11 +28,44 @@ use crate::gateway::{
     refusal::Refusal,
 };
 
-pub(super) fn answer(folder: &Dir, path: &Path, request: &HeaderMap) -> io::Result<Response> {
+/// The query that makes a browser save a file under its name.
+pub(super) const DOWNLOAD: &str = "download";
+
+pub struct Facts<'a> {
+    pub name: &'a str,
+    pub length: u64,
+    pub version: Version,
+    /// Its first [`SMALL`] bytes, or all of a shorter one.
+    pub start: Bytes,
+}
+
+pub(super) fn open(folder: &Dir, path: &Path, request: &Parts) -> io::Result<Response> {
     let file = folder.open(path)?;
     let metadata = file.metadata()?;
-    let (mut file, length, version) = (file.into_std(), metadata.len(), Version::of(&metadata));
-    let mut answer = match Wanted::of(request, length, &version) {
+    let (mut file, length) = (file.into_std(), metadata.len());
+    let mut start = vec![0; length.min(SMALL as u64) as usize];
+    file.read_exact(&mut start)?;
+    let facts = Facts {
+        name: &path.file_name().unwrap_or_default().to_string_lossy(),
+        version: Version::of(&metadata),
+        start: start.into(),
+        length,
+    };
+    answer(facts, request, |range| {
+        file.seek(SeekFrom::Start(range.start))?;
+        let rest = tokio::fs::File::from_std(file).take(range.end - range.start);
+        Ok(Body::from_stream(ReaderStream::with_capacity(rest, SMALL)))
+    })
+}
+
+/// `read` gives a range that reaches past the file's start.
+pub fn answer(
+    file: Facts<'_>,
+    request: &Parts,
+    read: impl FnOnce(Range<u64>) -> io::Result<Body>,
+) -> io::Result<Response> {
+    let (length, start) = (file.length, file.start);
+    let mut answer = match Wanted::of(&request.headers, length, &file.version) {
         Wanted::Another => Refusal::OtherVersion.into_response(),
         Wanted::Nothing => StatusCode::NOT_MODIFIED.into_response(),
         Wanted::PastTheEnd => {
@@ -37,8 +73,6 @@ pub(super) fn answer(folder: &Dir, path: &Path, request: &HeaderMap) -> io::Resu
             (StatusCode::RANGE_NOT_SATISFIABLE, whole).into_response()
         }
         wanted => {
-            let mut start = vec![0; length.min(SMALL as u64) as usize];
-            file.read_exact(&mut start)?;
             let (range, part) = match wanted {
                 Wanted::Part(it) => {
                     let stated = format!("bytes {}-{}/{length}", it.start, it.end - 1);
@@ -46,23 +80,28 @@ pub(super) fn answer(folder: &Dir, path: &Path, request: &HeaderMap) -> io::Resu
                 }
                 _ => (0..length, None),
             };
-            let count = range.end - range.start;
             let headers = [
-                (CONTENT_TYPE, media::type_of(path, &start)),
-                (CONTENT_LENGTH, count.to_string()),
+                (CONTENT_TYPE, media::type_of(Path::new(file.name), &start)),
+                (CONTENT_LENGTH, (range.end - range.start).to_string()),
                 (ACCEPT_RANGES, "bytes".to_owned()),
             ];
-            let body = if range.end <= start.len() as u64 {
-                Body::from(Bytes::from(start).slice(range.start as usize..range.end as usize))
-            } else {
-                file.seek(SeekFrom::Start(range.start))?;
-                let rest = tokio::fs::File::from_std(file).take(count);
-                Body::from_stream(ReaderStream::with_capacity(rest, SMALL))
+            let saved = (request.uri.query() == Some(DOWNLOAD))
+                .then(|| [(CONTENT_DISPOSITION, attachment(file.name))]);
+            let body = match range.end <= start.len() as u64 {
+                true => Body::from(start.slice(range.start as usize..range.end as usize)),
+                false => read(range)?,
             };
             let status = (part.as_ref()).map_or(StatusCode::OK, |_| StatusCode::PARTIAL_CONTENT);
-            (status, part, headers, body).into_response()
+            (status, part, headers, saved, body).into_response()
         }
     };
-    version.state_in(answer.headers_mut());
+    file.version.state_in(answer.headers_mut());
     Ok(answer)
+}
+
+/// RFC 6266 section 4.3.
+fn attachment(name: &str) -> String {
+    const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_');
+    let name = utf8_percent_encode(name, ESCAPED);
+    format!("attachment; filename*=UTF-8''{name}")
 }

@@ -166,6 +166,16 @@ impl Drop for Draft<'_> {
     }
 }
 
+/// Whether an upload can go to this subfolder: no hidden name and no link is on the way to it.
+pub(super) fn can_reach(root: &Dir, subfolder: &Path) -> bool {
+    subfolder.ancestors().all(|path| {
+        path.file_name().is_none_or(|name| {
+            !name.as_encoded_bytes().starts_with(b".")
+                && root.symlink_metadata(path).is_ok_and(|it| it.is_dir())
+        })
+    })
+}
+
 fn conflict(why: &'static str) -> Refusal {
     Refusal::Upload(StatusCode::CONFLICT, why)
 }

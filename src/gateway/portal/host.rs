@@ -112,7 +112,10 @@ pub(super) async fn refuse(
     cookie: &Secret,
     refused: Refused,
 ) -> Result<Response, Trouble> {
-    Ok(refusal(&overview(site, cookie).await?, cookie, &refused))
+    // It is worded for the page already, and may quote a file's name.
+    let answer = Some(failure(&refused.message, HOME));
+    let page = call::page(&overview(site, cookie).await?, cookie, answer);
+    Ok((refused.status, page).into_response())
 }
 
 async fn overview(site: &Pages, cookie: &Secret) -> Result<Overview, Trouble> {

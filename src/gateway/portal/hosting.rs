@@ -3,7 +3,6 @@
 use maud::{Markup, html};
 
 use super::{
-    files::FILES,
     forms::{Forms, spoken},
     person, state, summary, words,
 };
@@ -16,6 +15,9 @@ use crate::{
     },
     gateway::page::{JOIN, bytes, time},
 };
+
+/// `POST` a multipart form: `token`, `call`, then one or more `file`.
+pub(super) const FILES: &str = "/.scaca/files";
 
 pub(super) fn calls(overview: &Overview, host: &Host, forms: &Forms) -> Markup {
     let was_cut_short = host.past.first().is_some_and(|it| it.0.cut_short);

@@ -56,11 +56,11 @@ async fn offer(
         links.insert(id.clone(), Arc::downgrade(&link));
     }
     let draft = Draft {
-        holder: Holder {
+        holder: Some(Holder {
             address: SocketAddr::new(peer.local.ip().to_canonical(), peer.local.port()),
             tls: offers.is_tls,
             url: guard.origin().url.clone(),
-        },
+        }),
         source: peer.address,
         id,
         proposal,

@@ -5,12 +5,14 @@ use std::{
     fs, io,
     net::{Ipv4Addr, Ipv6Addr},
     path::{Path, PathBuf},
+    sync::Arc,
 };
 
 use axum::{
     body::Body,
     response::{IntoResponse, Response},
 };
+use futures_util::future::BoxFuture;
 use http::{HeaderValue, request::Parts};
 use tokio::net::TcpStream;
 use unicode_normalization::UnicodeNormalization;
@@ -19,7 +21,7 @@ use super::error::Error;
 use crate::{
     api::{directory::ServiceName, share::Proposal},
     gateway::{
-        folder::{Folder, Place},
+        folder::{Folder, Place, listing::Reader},
         isolation::{Isolation, OwnPage},
         page,
         path::{self, NormalPath},
@@ -161,7 +163,23 @@ impl Files {
             sandbox: !prefix.segments().is_empty(),
         };
         let upload = Upload::begin(body, None, self.upload.unwrap_or(0)).await?;
-        self.folder.serve(request, &place, upload).await
+        let (mut request, reader) = (request.clone(), Arc::new(Anyone(self.upload)));
+        request.extensions.insert::<Arc<dyn Reader>>(reader);
+        self.folder.serve(&request, &place, upload).await
+    }
+}
+
+/// The reader of a listing that is written here, as an older gateway needs it. Only a gateway can
+/// tell one from another.
+struct Anyone(Option<u64>);
+
+impl Reader for Anyone {
+    fn resource(&self, _: &Parts) -> Option<String> {
+        None
+    }
+
+    fn upload_limit<'a>(&'a self, _: &'a Parts) -> BoxFuture<'a, Option<u64>> {
+        Box::pin(std::future::ready(self.0))
     }
 }
 

@@ -9,7 +9,7 @@ use http::HeaderMap;
 use parking_lot::Mutex;
 use url::Url;
 
-use super::{link::Link, way::Way};
+use super::{kept::KeptFile, link::Link, way::Way};
 use crate::{
     api::{
         directory::{Door, Entry},
@@ -24,7 +24,7 @@ use crate::{
     },
     model::PrivateKey,
     slp::Value,
-    transport::Stop,
+    transport::{Stop, dial::Dial},
 };
 
 /// The hexadecimal digits of an offer's id, and how many letters of its name come before them in
@@ -101,10 +101,17 @@ impl Offers {
 
     fn route(&self, offer: &Arc<Offer>) -> Result<Route, String> {
         let (draft, Surroundings { home, ca_file, .. }) = (&offer.draft, &*self.surroundings);
-        let way = match self.link(&draft.id) {
-            Some(link) => Way::Here(Arc::downgrade(&link)),
-            None => Way::through(draft, &self.relay_key, ca_file.as_deref())
-                .map_err(|it| it.to_string())?,
+        let way: Arc<dyn Dial> = match (offer.kept.clone(), self.link(&draft.id)) {
+            (Some(kept), _) => Arc::new(KeptFile {
+                broker: self.broker.clone(),
+                offer: offer.clone(),
+                kept,
+            }),
+            (None, Some(link)) => Arc::new(Way::Here(Arc::downgrade(&link))),
+            (None, None) => Arc::new(
+                Way::through(draft, &self.relay_key, ca_file.as_deref())
+                    .map_err(|it| it.to_string())?,
+            ),
         };
         // A folder's listing links to whole paths, so the sharer is sent those.
         let base = match draft.proposal.port {
@@ -113,7 +120,9 @@ impl Offers {
         };
         let base = Url::parse(&base).map_err(|it| it.to_string())?;
         let mut route = Route::new(&offer.resource(), home, None)?;
-        route.backend = Backend::Upstream(Upstream::over(base, Arc::new(way)).into());
+        let mut upstream = Upstream::over(base, way);
+        upstream.is_folder = draft.proposal.port.is_none() && draft.proposal.file.is_none();
+        route.backend = Backend::Upstream(upstream.into());
         route.offer = Some(offer.clone());
         Ok(route)
     }
@@ -123,7 +132,7 @@ impl Offers {
     }
 
     /// A new id, and a host with it if the gateway has any to give.
-    pub(super) fn place(&self, name: &str) -> (String, Option<String>) {
+    pub fn place(&self, name: &str) -> (String, Option<String>) {
         let id = hex::encode(rand::random::<[u8; ID_LENGTH / 2]>());
         let label = String::from_iter(name.chars().take(MAX_LABEL));
         let addresses = &self.surroundings.addresses;

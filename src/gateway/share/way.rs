@@ -28,7 +28,7 @@ use crate::{
 pub const RELAY: &str = "scaca-relay/1";
 /// How long a failure is held back. If the offer has ended, the request's grant is cut meanwhile,
 /// and its client is told that cause.
-const HOLD_BACK: Duration = Duration::from_secs(2);
+pub const HOLD_BACK: Duration = Duration::from_secs(2);
 
 pub enum Way {
     Here(Weak<Link>),
@@ -44,7 +44,7 @@ struct Patient {
 
 impl Way {
     pub fn through(draft: &Draft, key: &PrivateKey, ca_file: Option<&Path>) -> io::Result<Self> {
-        let holder = &draft.holder;
+        let holder = draft.holder.as_ref().ok_or(ErrorKind::NotConnected)?;
         let url = Url::parse(&format!("{}{}/{}", holder.url, share::PATH, draft.id));
         let url = url.map_err(io::Error::other)?;
         let host = match holder.address.ip() {

@@ -2,6 +2,7 @@
 //! WebSocket to the requester's.
 
 mod client;
+mod listed;
 mod mapping;
 mod websocket;
 
@@ -33,6 +34,8 @@ use crate::{
 pub(super) struct Upstream {
     /// Without any user and password.
     pub base: Url,
+    /// Whether it is a folder on a user's machine.
+    pub is_folder: bool,
     authorization: Option<HeaderValue>,
     client: Client,
 }
@@ -80,6 +83,7 @@ impl Upstream {
         Self {
             authorization: (format!("Basic {basic}").try_into().ok()).filter(|_| user != ":"),
             client: client::new(dial),
+            is_folder: false,
             base,
         }
     }
@@ -143,7 +147,10 @@ impl Upstream {
         }
         let mut response = Response::new(body);
         (*response.status_mut(), *response.headers_mut()) = (head.status, headers);
-        Ok(response)
+        match self.is_folder {
+            true => listed::show(response, request, (exchange.path, exchange.mount.prefix)).await,
+            false => Ok(response),
+        }
     }
 
     fn headers(&self, exchange: &mut Exchange<'_>, length: u64) -> HeaderMap {
@@ -156,6 +163,9 @@ impl Upstream {
         }
         if let Some(basic) = &self.authorization {
             headers.entry(AUTHORIZATION).or_insert(basic.clone());
+        }
+        if self.is_folder {
+            listed::ask(exchange.request, &mut headers);
         }
         if exchange.is_websocket {
             headers.extend(headers::upgrade_to(headers::WEBSOCKET));

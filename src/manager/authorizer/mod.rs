@@ -31,7 +31,7 @@ pub use self::{
     finding::{Finding, Judgement},
     judge::{Holding, Judge},
     obligations::HEADER,
-    offered::served,
+    offered::{recipient_of, served},
     record::{NO_RESOURCE, Recorder},
     references::hosts_of,
 };

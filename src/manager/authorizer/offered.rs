@@ -1,4 +1,4 @@
-//! Who may use what a user offers from her own machine. No delegation gives that: the offer names
+//! Who may use what a user offers or has dropped in. No delegation gives that: the offer names
 //! its audience, and counts while the sharer may make it and both are on its call.
 
 use std::sync::Arc;
@@ -74,12 +74,16 @@ pub fn weigh(
         )
     };
     if is_sharer && access.action == OFFER {
-        return match offer.audience.iter().any(|it| call.serves(it).is_some()) {
+        // A dropped file waits for those whom she will switch it on for.
+        let is_served = |it| recipient_of(&call.session, offer, it).is_some();
+        return match offer.kept.is_some() || offer.audience.iter().any(is_served) {
             true => hers(),
             false => Ok(Finding::denial("no one is left to share it with")),
         };
     }
-    let participant = offer.recipient(key).and_then(|it| call.serves(it));
+    let participant = offer
+        .recipient(key)
+        .and_then(|it| recipient_of(&call.session, offer, it));
     let objection = match participant {
         None if !is_sharer => Some("it is not offered to this key"),
         _ if judge.admission.is_revoked(key) => Some("the domain has revoked this key"),
@@ -127,7 +131,8 @@ pub fn cause(
     let standing = (domain.offers).standing(judge.view, &domain.wallet, judge.basis)?;
     let offer = standing.of_resource(&access.resource);
     let has_left = match had.address.as_ref() == Some(user) {
-        true => offer.is_some_and(|it| it.audience.iter().all(|it| call.with(it.key).is_none())),
+        true => (offer.filter(|it| it.kept.is_none()))
+            .is_some_and(|it| it.audience.iter().all(|it| call.with(it.key).is_none())),
         false => call.with(access.subject).is_none(),
     };
     let (users, mut keys) = (
@@ -230,10 +235,6 @@ impl<'a> Call<'a> {
     fn with(&self, key: EntityId) -> Option<&Participant> {
         with(&self.session, self.user, key)
     }
-
-    fn serves(&self, recipient: &Recipient) -> Option<&Participant> {
-        served(&self.session, self.user, recipient)
-    }
 }
 
 /// The one with this key, if the sharer is with her.
@@ -248,9 +249,29 @@ pub fn served<'a>(
     sharer: &Address,
     recipient: &Recipient,
 ) -> Option<&'a Participant> {
+    staying(session, sharer, recipient).filter(|it| !session.withholds_all(sharer, &it.address))
+}
+
+/// The same for an offer of either kind: a dropped file can be exempt from what was taken back.
+pub fn recipient_of<'a>(
+    session: &'a Session,
+    offer: &Offer,
+    recipient: &Recipient,
+) -> Option<&'a Participant> {
+    let (sharer, id) = (&offer.user, &offer.draft.id);
+    let is_open = |it: &&Participant| session.withholds_file(sharer, id, &it.address).is_none();
+    match offer.kept {
+        Some(_) => staying(session, sharer, recipient).filter(is_open),
+        None => served(session, sharer, recipient),
+    }
+}
+
+fn staying<'a>(
+    session: &'a Session,
+    sharer: &Address,
+    recipient: &Recipient,
+) -> Option<&'a Participant> {
     let seats = session.seats(recipient.key);
     let has_stayed = seats.iter().any(|it| recipient.seats.contains(it));
-    with(session, sharer, recipient.key).filter(|it| {
-        has_stayed && it.address == recipient.address && !session.withholds_all(sharer, &it.address)
-    })
+    with(session, sharer, recipient.key).filter(|it| has_stayed && it.address == recipient.address)
 }

@@ -1,6 +1,7 @@
 //! The domain that a manager serves: its keys, users and pins, its wallet, its clock and its settings.
 
 mod clock;
+pub mod files;
 mod keyring;
 mod offers;
 mod peers;
@@ -248,6 +249,13 @@ impl Domain {
 
     pub fn standing_offers(&self, basis: &Basis) -> Result<Arc<OfferSet>, Refusal> {
         Ok(self.view(|view| self.offers.standing(view, &self.wallet, basis))??)
+    }
+
+    /// Deletes the bytes of a file that is not offered, in short writes. A failure has been logged,
+    /// and the upkeep tries again.
+    pub async fn erase_file(&self, id: &str) {
+        let erase = |id: String| move |it: &mut Transaction| Ok(files::erase_some(it, &id)?);
+        while let Ok(true) = self.write(Lane::Patient, erase(id.to_owned())).await {}
     }
 
     /// Why no one can share from her own machine while `gateway.share` is not set.

@@ -1,4 +1,4 @@
-//! The offers from users' own machines as the wallet has them, and the role that making one takes.
+//! Users' offers as the wallet has them, and the role that making one takes.
 
 use std::{
     collections::HashMap,
@@ -7,25 +7,38 @@ use std::{
 
 use jiff::Timestamp;
 use parking_lot::{Mutex, RwLock};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::topics::{Basis, Topic};
+use super::{
+    files,
+    topics::{Basis, Topic},
+};
 use crate::{
     api::{
         resource::WRITE,
-        share::{Offer, OfferSet},
+        share::{OFFER, Offer, OfferSet},
     },
     format::{Names, notation},
     home::{self, Config},
-    model::{Entity, Role},
-    wallet::{self, Record, Transaction, View, Wallet, audit::Event},
+    model::{Address, Entity, Role},
+    session::SessionId,
+    wallet::{self, Record, Snapshot, Transaction, View, Wallet, audit::Event},
 };
 
 /// Under its resource's name, until the hard cap of its call.
 impl Record for Offer {
     const KIND: &'static str = "offer";
     const FLEETING: bool = true;
+}
+
+/// The offer of a dropped file. It is a kind of its own, so a manager that could not serve it does
+/// not see it. It is not pruned, since its bytes must be released with it.
+#[derive(Serialize, Deserialize)]
+struct Dropped(Offer);
+
+impl Record for Dropped {
+    const KIND: &'static str = "file";
 }
 
 /// The part of `[gateway]` that the manager reads.
@@ -36,9 +49,9 @@ struct Setting {
 
 pub struct Offers {
     role: RwLock<Option<Role>>,
-    /// With the generation of the records.
+    /// With the later generation of the two kinds of record.
     loaded: Mutex<Option<(u64, Arc<OfferSet>)>>,
-    /// Those whose connections this manager's gateway has, by id.
+    /// Those whose connections or uploads this manager's gateway has, by id.
     held: Mutex<HashMap<String, Weak<Offer>>>,
 }
 
@@ -84,12 +97,13 @@ impl Offers {
         basis: &Basis,
     ) -> Result<Arc<OfferSet>, wallet::Error> {
         basis.on(Topic::Records(Offer::KIND));
-        let (generation, mut loaded) = (view.generation_of::<Offer>(), self.loaded.lock());
+        basis.on(Topic::Records(Dropped::KIND));
+        let generation = (view.generation_of::<Offer>()).max(view.generation_of::<Dropped>());
+        let mut loaded = self.loaded.lock();
         if let Some((_, all)) = loaded.as_ref().filter(|it| it.0 == generation) {
             return Ok(all.clone());
         }
-        let stored = wallet.read(|it| it.list::<Offer>(""))?;
-        let all = Arc::new(stored.into_iter().map(|it| it.value).collect());
+        let all = Arc::new(wallet.read(Self::all)?.into_iter().collect());
         Ok(loaded.insert((generation, all)).1.clone())
     }
 
@@ -101,25 +115,99 @@ impl Offers {
         offer
     }
 
-    pub fn is_held(&self, offer: &Offer) -> bool {
-        (self.held.lock().get(&offer.draft.id)).is_some_and(|it| it.strong_count() > 0)
+    pub fn is_held(&self, id: &str) -> bool {
+        (self.held.lock().get(id)).is_some_and(|it| it.strong_count() > 0)
     }
 
-    /// Takes an offer out of the wallet, unless it is gone or another has its name by now.
+    pub fn all(wallet: &Snapshot) -> Result<Vec<Offer>, wallet::Error> {
+        let files = wallet.list::<Dropped>("")?.into_iter().map(|it| it.value.0);
+        let others = wallet.list::<Offer>("")?.into_iter().map(|it| it.value);
+        Ok(files.chain(others).collect())
+    }
+
+    pub fn files_of(wallet: &Snapshot, user: &Address) -> Result<Vec<Offer>, wallet::Error> {
+        let found = wallet.list::<Dropped>(&Offer::resource_of(user, ""))?;
+        let found = found.into_iter().map(|it| it.value.0);
+        Ok(found.filter(|it| it.user == *user).collect())
+    }
+
+    /// An offer as it is now, unless it is gone or another has its name.
+    pub fn stored(wallet: &Snapshot, offer: &Offer) -> Result<Option<Offer>, wallet::Error> {
+        let name = offer.resource_name();
+        let found = match offer.kept {
+            Some(_) => wallet.get::<Dropped>(&name)?.map(|it| it.value.0),
+            None => wallet.get::<Offer>(&name)?.map(|it| it.value),
+        };
+        Ok(found.filter(|it| it.draft.id == offer.draft.id))
+    }
+
+    pub fn add(
+        wallet: &mut Transaction,
+        offer: &Offer,
+        until: Timestamp,
+        now: Timestamp,
+    ) -> Result<(), wallet::Error> {
+        match offer.kept {
+            Some(_) => wallet.put(&offer.resource_name(), &Dropped(offer.clone()), None)?,
+            None => wallet.put(&offer.resource_name(), offer, Some(until))?,
+        }
+        wallet.audit(&Self::event(OFFER, offer, now)).map(drop)
+    }
+
+    /// Stores a dropped file's new audience.
+    pub fn change(
+        wallet: &mut Transaction,
+        offer: &Offer,
+        now: Timestamp,
+    ) -> Result<(), wallet::Error> {
+        wallet.put(&offer.resource_name(), &Dropped(offer.clone()), None)?;
+        wallet.audit(&Self::event("audience", offer, now)).map(drop)
+    }
+
+    /// Switches a user's files on a call off for one participant, or for all. Giving her roles
+    /// again then opens no file.
+    pub fn close_files(
+        wallet: &mut Transaction,
+        (session, user): (&SessionId, &Address),
+        with: Option<&Address>,
+        now: Timestamp,
+    ) -> Result<(), wallet::Error> {
+        for before in Self::files_of(wallet, user)? {
+            let mut after = before.clone();
+            (after.audience).retain(|it| with.is_some_and(|with| *with != it.address));
+            let is_stopped = after.audience.is_empty() && (with.is_none() || after != before);
+            after
+                .kept
+                .iter_mut()
+                .for_each(|it| it.stopped |= is_stopped);
+            if after.session == *session && after != before {
+                Self::change(wallet, &after, now)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes an offer out of the wallet, if it is still there. A file's bytes are left to be erased.
     pub fn remove(
         wallet: &mut Transaction,
         offer: &Offer,
         now: Timestamp,
     ) -> Result<(), wallet::Error> {
-        let name = offer.resource_name();
-        if (wallet.get::<Offer>(&name)?).is_some_and(|it| it.value.draft.id == offer.draft.id) {
-            wallet.delete::<Offer>(&name)?;
-            wallet.audit(&Self::event("withdraw", offer, now))?;
+        let Some(offer) = Self::stored(wallet, offer)? else {
+            return Ok(());
+        };
+        if offer.kept.is_some() {
+            files::release(wallet, &offer.draft.id)?;
+            wallet.delete::<Dropped>(&offer.resource_name())?;
+        } else {
+            wallet.delete::<Offer>(&offer.resource_name())?;
         }
-        Ok(())
+        wallet
+            .audit(&Self::event("withdraw", &offer, now))
+            .map(drop)
     }
 
-    pub fn event(kind: &str, offer: &Offer, now: Timestamp) -> Event {
+    fn event(kind: &str, offer: &Offer, now: Timestamp) -> Event {
         let mut event = Event::new(now, kind, &offer.user, offer.resource_name());
         event.call = Some(offer.call.clone());
         event.detail = json!({
@@ -130,6 +218,10 @@ impl Offers {
             "with": offer.addresses(),
             "writable": offer.draft.proposal.allows(WRITE),
         });
+        if let Some(kept) = &offer.kept {
+            event.detail["size"] = json!(kept.size);
+            event.detail["sha256"] = json!(kept.sha256);
+        }
         event
     }
 }

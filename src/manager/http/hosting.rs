@@ -172,6 +172,10 @@ impl Broker for Hosting {
     fn withdraw(&self, offer: Arc<Offer>) -> BoxFuture<'_, ()> {
         Box::pin(self.offering.withdraw(offer))
     }
+
+    fn read(&self, id: String, range: std::ops::Range<u64>) -> Later<'_, bytes::Bytes> {
+        later(self.offering.read(id, range))
+    }
 }
 
 impl Reception for Hosting {

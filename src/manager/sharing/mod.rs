@@ -7,7 +7,7 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use super::{
     authorizer::{Authorizer, Calls, Judge},
-    domain::{Basis, Domain, Topic, shareable_role},
+    domain::{Basis, Domain, Offers, Topic, shareable_role},
     error::Refusal,
     sessions::{Cause, Ledger, Sessions, Status},
 };
@@ -341,6 +341,10 @@ fn apply(
     let Some(room) = session.rooms_of(user).next().cloned() else {
         return Ok(None);
     };
+    let takes_all = action == Action::Unshare && scope.role.is_none() && actor.by() == By::User;
+    if takes_all || action == Action::Remove {
+        Offers::close_files(ledger.wallet, (id, user), scope.with.as_ref(), ledger.now)?;
+    }
     let what = match action {
         Action::Share => {
             session.share(user, scope, actor.by());

@@ -7,7 +7,7 @@ use crate::{
         share::OfferSet,
     },
     format::Notation,
-    manager::authorizer::served,
+    manager::authorizer::recipient_of,
     model::{Address, Role},
     session::{By, Participant, Session, Sharer},
     wallet::View,
@@ -64,17 +64,17 @@ pub(super) fn of(
 
 fn offers_in(session: &Session, user: &Address, all: &OfferSet) -> Vec<OfferView> {
     let hers = (all.iter()).filter(|it| it.session == session.id && it.user == *user);
-    let mut shown = Vec::from_iter(hers.map(|offer| {
-        let served = (offer.audience.iter()).filter_map(|it| served(session, user, it));
+    let mut hers = Vec::from_iter(hers);
+    hers.sort_by_key(|it| (it.made, &it.draft.proposal.name));
+    let shown = hers.into_iter().map(|offer| {
+        let served = (offer.audience.iter()).filter_map(|it| recipient_of(session, offer, it));
         OfferView {
             name: offer.draft.proposal.name.clone(),
             with: served.map(|it| it.address.clone()).collect(),
             id: offer.draft.id.clone(),
-            size: None,
-            switchable: false,
+            size: offer.kept.as_ref().map(|it| it.size),
+            switchable: offer.kept.is_some(),
         }
-    }));
-    shown.retain(|it| !it.with.is_empty());
-    shown.sort_by(|a, b| a.name.cmp(&b.name));
-    shown
+    });
+    (shown.filter(|it| it.switchable || !it.with.is_empty())).collect()
 }

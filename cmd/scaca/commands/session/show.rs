@@ -64,7 +64,13 @@ pub fn describe(session: &SessionView) -> Vec<String> {
     for offer in &session.offers {
         let with = Vec::from_iter(offer.with.iter().map(Address::as_str)).join(", ");
         let (name, end) = (&offer.name, "`scaca session unshare` without a role");
-        lines.push(format!("  offers {name} to {with}; {end} ends it"));
+        lines.push(match (offer.size, with.is_empty()) {
+            (None, _) => format!("  offers {name} to {with}; {end} ends it"),
+            (Some(_), false) => {
+                format!("  offers the dropped file {name} to {with}; {end} closes it")
+            }
+            (Some(_), true) => format!("  has dropped the file {name}, which is open to no one"),
+        });
     }
     // What is withheld from a colleague's visitor was no one's doing.
     let visitors = Vec::from_iter(session.participants.iter().filter_map(|it| {
@@ -91,7 +97,7 @@ pub fn describe(session: &SessionView) -> Vec<String> {
     }
     match &session.refused {
         Some(why) => lines.push(format!("  shares nothing: {why}")),
-        None if session.shares.is_empty() && session.offers.is_empty() => {
+        None if session.shares.is_empty() && session.offers.iter().all(|it| it.with.is_empty()) => {
             lines.push("  shares nothing".into())
         }
         None => {}
