@@ -16,7 +16,10 @@ use http::{Method, StatusCode, header::SET_COOKIE, request::Parts};
 use serde::Deserialize;
 use url::form_urlencoded::Serializer;
 
-use super::pages::{Pages, on_this_gateway};
+use super::{
+    pages::{Pages, on_this_gateway},
+    sso::offering,
+};
 use crate::{
     api::{
         portal::{Handover, Refused, Secret},
@@ -90,14 +93,18 @@ async fn start(State(pages): State<Arc<Pages>>, Query(start): Query<Start>, part
 }
 
 async fn carry(State(pages): State<Arc<Pages>>, Query(to): Query<Handover>, parts: Parts) -> Page {
-    let cookie = pages.cookie(&parts)?;
+    let back = Some(Message::from(&parts).target);
+    let cookie = pages
+        .cookie(&parts)
+        .map_err(|it| offering(&pages, back, it))?;
     let (origin, host) = own_host(&pages, &to.host)?;
     let to = Handover {
         host,
         path: on_this_gateway(&to.path)?,
         state: to.state.chars().take(64).collect(),
     };
-    let link = pages.portal.carry(cookie, to).await?;
+    let link = pages.portal.carry(cookie, to).await;
+    let link = link.map_err(|it| offering(&pages, back, it))?;
     Ok(go_to(&format!("{}{ARRIVE}{link}", origin.url)))
 }
 

@@ -53,6 +53,11 @@ pub(in crate::gateway) fn offer(portal: &dyn Portal, to: Option<&str>) -> Markup
     html! { @if let Some(label) = portal.sign_in_label() { a.button href=(path_to(to, None)) { (label) } } }
 }
 
+/// Gives a "not signed in" page the link, which then leads back to what was asked for.
+pub(super) fn offering(site: &Pages, to: Option<&str>, trouble: impl Into<Trouble>) -> Trouble {
+    trouble.into().offering(offer(&*site.portal, to))
+}
+
 async fn start(
     site: State<Arc<Pages>>,
     query: Result<Query<Start>, QueryRejection>,

@@ -19,9 +19,11 @@ use crate::{
 fn a_bookmarked_application_leads_through_sign_in_and_back() {
     let (firm, provider) = Firm::running();
     let (bookmark, mut dana) = (firm.add_wiki() + "/a%20b.txt?c=d", Browser::default());
-    let carry = dana.open(&bookmark).is(401, "").url;
-    let start = firm.url("/.scaca/sign-in");
-    let to = with(&start, "to", Some(&carry[url::Position::BeforePath..]));
+    let (start, page) = (
+        firm.url("/.scaca/sign-in"),
+        dana.open(&bookmark).is(401, ""),
+    );
+    let to = format!("{start}{}", page.value("href=\"/.scaca/sign-in"));
     let callback = dana.log_in(&to, "dana");
     assert_eq!(
         dana.open(&callback).is(200, "the wiki's text").url.as_str(),
@@ -48,8 +50,14 @@ fn a_bookmarked_application_leads_through_sign_in_and_back() {
     let asked = provider.count("/auth");
     dana.press(&firm.gateway, &[("action", "sign_out")]);
     dana.open(&callback).is(410, "Try again");
-    dana.open(&bookmark).is(401, "");
-    dana.open(&firm.gateway);
+    for url in [&bookmark, &firm.gateway, &firm.url("/.scaca/")] {
+        assert!(
+            dana.open(url)
+                .text
+                .contains("Sign in with your a.example account"),
+            "{url}"
+        );
+    }
     for headers in [
         vec![
             ("sec-fetch-site", "cross-site"),
