@@ -340,3 +340,37 @@ fn a_page_says_when_it_has_lost_the_gateway_and_when_the_call_is_paused() {
     );
     alice.shows("Live since");
 }
+
+#[test]
+#[ignore = "needs chromium and chromedriver"]
+fn a_file_is_dragged_onto_the_page_and_one_that_is_too_large_is_not_sent() {
+    let mut lab = Lab::up();
+    lab.configure("a", "[gateway]", "[gateway]\nmax_upload = 2000");
+    lab.restart("a", "manager");
+    let (alice, _call) = (Chromium::start(), lab.call("bob", "alice"));
+    sign_in(&lab, &alice);
+    let drag = |name: &str, size| {
+        let file = lab.dir().join(name);
+        fs::write(&file, "x".repeat(size)).unwrap();
+        // It misses the field, and lands on the call's card.
+        let [x, y] = alice.place_of("Stop sharing everything");
+        let data = json!({ "items": [], "files": [file], "dragOperationsMask": 1 });
+        for step in ["dragEnter", "dragOver", "drop"] {
+            alice.tool(
+                "Input.dispatchDragEvent",
+                json!({ "type": step, "x": x, "y": y, "data": data }),
+            );
+        }
+    };
+    drag("notes.txt", 2000);
+    alice.shows("your file, 2.0 kB");
+    assert_eq!(lab.output("bob", &["request", "notes.txt"]).len(), 2000);
+    drag("<b>.txt", 2001);
+    alice.shows("“<b>.txt” is too large: a file may have up to 2.0 kB");
+    alice.inspect("too-large");
+    alice.click("Close");
+    std::thread::sleep(THINK);
+    alice.click("Take away");
+    alice.until("!document.body.innerText.includes('your file')");
+    run(&lab, "bob", "request notes.txt").code(1);
+}

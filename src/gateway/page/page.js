@@ -128,6 +128,27 @@ function follow(main) {
   }
 
   /**
+   * @param {string} title
+   * @param {string} text
+   */
+  function tell(title, text) {
+    const dialog = document.createElement("dialog");
+    dialog.innerHTML = `<h2 id="answer"></h2><p></p><button data-close>Close</button>`;
+    dialog.setAttribute("aria-labelledby", "answer");
+    [title, text].forEach((words, index) => dialog.children[index].append(words));
+    steadily(() => ask(dialog));
+  }
+
+  /** @param {HTMLInputElement} chooser */
+  function send(chooser) {
+    // The gateway would refuse it too, but only once all of it had been sent.
+    const large = [...(chooser.files ?? [])].find((it) => it.size > Number(chooser.dataset.most));
+    if (!large) return chooser.form?.requestSubmit();
+    chooser.form?.reset();
+    tell("Nothing was shared", `“${large.name}” is too large: a file may have up to ${chooser.dataset.mostSaid}.`);
+  }
+
+  /**
    * Shows the page that the gateway has sent, and gives it. It leaves for any other.
    * @param {Response} answer
    */
@@ -162,12 +183,8 @@ function follow(main) {
       if (answer.ok || hasFile) form.reset();
       steadily(() => ask(dialog));
     } catch {
-      const dialog = document.createElement("dialog");
-      dialog.innerHTML = `<h2 id="answer">That was not confirmed</h2><p>The server did not answer, so it may
-        not have been done. See what the page shows once it is connected.</p><button data-close>Close</button>`;
-      dialog.setAttribute("aria-labelledby", "answer");
       if (hasFile) form.reset();
-      steadily(() => ask(dialog));
+      tell("That was not confirmed", "The server did not answer, so it may not have been done. See what the page shows once it is connected.");
     }
     form.ariaBusy = null;
     poll.abort("again");
@@ -212,7 +229,7 @@ function follow(main) {
     if (!form.ariaBusy) press(form, event.submitter);
   });
   addEventListener("change", ({ target }) => {
-    if (target instanceof HTMLInputElement && target.files?.length) target.form?.requestSubmit();
+    if (target instanceof HTMLInputElement && target.files?.length) send(target);
   });
   // A file that misses its place would otherwise replace the page, and so end a meeting.
   addEventListener("dragover", (event) => event.preventDefault());
@@ -222,8 +239,9 @@ function follow(main) {
     const card = event.target instanceof Element ? event.target.closest("section") : null;
     const choosers = (card ?? main).querySelectorAll("input[type=file]");
     if (choosers.length !== 1 || !(choosers[0] instanceof HTMLInputElement)) return;
+    if (choosers[0].form?.ariaBusy) return tell("That was not shared", "Another file is still on its way. Drop this one in once that is done.");
     choosers[0].files = event.dataTransfer.files;
-    choosers[0].form?.requestSubmit();
+    send(choosers[0]);
   });
   ask(document.querySelector("dialog"));
   setInterval(feelPulse, PULSE_EVERY);

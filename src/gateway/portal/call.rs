@@ -2,7 +2,7 @@
 
 use maud::{Markup, html};
 
-use super::{admin::ADMIN, forms::Forms, hosting, summary, visiting, words};
+use super::{admin::ADMIN, forms::Forms, hosting, pages::Pages, summary, visiting, words};
 use crate::{
     api::{overview::Overview, portal::Secret},
     gateway::page::{self, HOME, Live},
@@ -12,7 +12,12 @@ use crate::{
 pub(super) const CHANGE: &str = "/.scaca/change";
 
 /// `answer` is what a button has led to.
-pub(super) fn page(overview: &Overview, cookie: &Secret, answer: Option<Markup>) -> Live<'static> {
+pub(super) fn page(
+    site: &Pages,
+    overview: &Overview,
+    cookie: &Secret,
+    answer: Option<Markup>,
+) -> Live<'static> {
     let (forms, Overview { domain, host, .. }) = (Forms::new(CHANGE, cookie), overview);
     let content = html! {
         header {
@@ -20,7 +25,7 @@ pub(super) fn page(overview: &Overview, cookie: &Secret, answer: Option<Markup>)
             @if host.as_ref().is_some_and(|it| it.is_administrator) { a.button href=(ADMIN) target=[visiting::aside(overview)] { "All calls" } }
             (forms.button("sign_out", "", html! { "Sign out" }))
         }
-        @if let Some(host) = host { (hosting::calls(overview, host, &forms)) }
+        @if let Some(host) = host { (hosting::calls(overview, host, &forms, site.largest_file())) }
         (visiting::visits(overview))
         @if let Some(host) = host.as_ref().filter(|it| it.calls.is_empty()) { (summary::past_calls(&host.past)) }
         (visiting::services(overview, cookie))

@@ -24,10 +24,7 @@ use tokio::{sync::Mutex, time::timeout};
 
 use super::{host, hosting::FILES, pages::Pages};
 use crate::{
-    api::{
-        files::{Arriving, MAX_FILE},
-        portal::Refused,
-    },
+    api::{files::Arriving, portal::Refused},
     gateway::{
         page::{self, HOME},
         refusal::Refusal,
@@ -117,7 +114,7 @@ impl Form {
         let offers = site.guard.offers.as_ref();
         let offers = offers.ok_or_else(|| bad("This server takes no files."))?;
         let dropping = (site.portal.begin_drop(host, call, source).await).map_err(plain)?;
-        let (limit, mut count) = (MAX_FILE.min(site.guard.max_upload), 0);
+        let (limit, mut count) = (site.largest_file(), 0);
         while let Some(field) = self.parts.next_field().await.map_err(|_| broken())? {
             // A form with no file chosen has one part, whose name is empty.
             if field.name() != Some("file") || field.file_name() == Some("") {

@@ -89,7 +89,7 @@ pub(super) async fn press(
     Ok(match outcome {
         Ok((admission, code)) => {
             let question = question(&overview, &admission, code, &cookie);
-            call::page(&overview, &cookie, Some(question)).into_response()
+            call::page(&site, &overview, &cookie, Some(question)).into_response()
         }
         Err(refused) if refused.status.is_client_error() && is_done(&overview, &button) => {
             page::go_to(HOME)
@@ -100,9 +100,14 @@ pub(super) async fn press(
                 && overview.host.is_some() =>
         {
             let why = "you may not share this now; your administrator can allow it";
-            refusal(&overview, &cookie, &Refused::new(refused.status, why))
+            refusal(
+                &site,
+                &overview,
+                &cookie,
+                &Refused::new(refused.status, why),
+            )
         }
-        Err(refused) => refusal(&overview, &cookie, &refused),
+        Err(refused) => refusal(&site, &overview, &cookie, &refused),
     })
 }
 
@@ -114,7 +119,7 @@ pub(super) async fn refuse(
 ) -> Result<Response, Trouble> {
     // It is worded for the page already, and may quote a file's name.
     let answer = Some(failure(&refused.message, HOME));
-    let page = call::page(&overview(site, cookie).await?, cookie, answer);
+    let page = call::page(site, &overview(site, cookie).await?, cookie, answer);
     Ok((refused.status, page).into_response())
 }
 
@@ -123,9 +128,13 @@ async fn overview(site: &Pages, cookie: &Secret) -> Result<Overview, Trouble> {
     Ok(overview.ok_or(Refusal::SignedOut)?)
 }
 
-fn refusal(overview: &Overview, cookie: &Secret, refused: &Refused) -> Response {
+fn refusal(site: &Pages, overview: &Overview, cookie: &Secret, refused: &Refused) -> Response {
     let answer = failure(&trouble::text_of(refused), HOME);
-    (refused.status, call::page(overview, cookie, Some(answer))).into_response()
+    (
+        refused.status,
+        call::page(site, overview, cookie, Some(answer)),
+    )
+        .into_response()
 }
 
 /// Gives who has a code, if she has only asked that.

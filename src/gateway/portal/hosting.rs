@@ -9,7 +9,6 @@ use super::{
 use crate::{
     api::{
         directory::digest,
-        files::MAX_FILE,
         overview::{Call, Host, Overview},
         sessions::SessionView,
     },
@@ -19,10 +18,10 @@ use crate::{
 /// `POST` a multipart form: `token`, `call`, then one or more `file`.
 pub(super) const FILES: &str = "/.scaca/files";
 
-pub(super) fn calls(overview: &Overview, host: &Host, forms: &Forms) -> Markup {
+pub(super) fn calls(overview: &Overview, host: &Host, forms: &Forms, largest_file: u64) -> Markup {
     let was_cut_short = host.past.first().is_some_and(|it| it.0.cut_short);
     html! {
-        @for it in &host.calls { (call(overview, host, it, forms)) }
+        @for it in &host.calls { (call(overview, host, it, forms, largest_file)) }
         @if host.calls.is_empty() && overview.visits.is_empty() {
             section #idle {
                 (state::line("", html! { "Nothing is shared" }))
@@ -38,7 +37,7 @@ pub(super) fn calls(overview: &Overview, host: &Host, forms: &Forms) -> Markup {
     }
 }
 
-fn call(overview: &Overview, host: &Host, call: &Call, all: &Forms) -> Markup {
+fn call(overview: &Overview, host: &Host, call: &Call, all: &Forms, largest_file: u64) -> Markup {
     let (view, forms) = (&call.view, all.with("call", &call.view.id));
     let title = match view {
         SessionView { meeting: true, .. } => "You are holding a meeting",
@@ -65,7 +64,7 @@ fn call(overview: &Overview, host: &Host, call: &Call, all: &Forms) -> Markup {
                     (person::card(overview, call, it, &forms))
                 }
             }
-            @if view.refused.is_none() { (files(view, host.may_drop_files, &forms)) }
+            @if view.refused.is_none() { (files(view, host.may_drop_files.then_some(largest_file), &forms)) }
             (inconclusive_phones(view))
         }
         @if !call.opened.is_empty() {
@@ -106,17 +105,20 @@ fn door(overview: &Overview, call: &Call, forms: &Forms) -> Markup {
     }
 }
 
-fn files(view: &SessionView, may_drop: bool, forms: &Forms) -> Markup {
-    let chooser = html! {
-        label.drop {
-            span.ready { b { "Drop in a file" } " to share for this call, or choose one. Up to " (bytes(MAX_FILE)) "." }
-            span.busy { "Sending…" }
-            input type="file" name="file" multiple required;
+/// `most` is the largest that she may drop in, if she may drop any.
+fn files(view: &SessionView, most: Option<u64>, forms: &Forms) -> Markup {
+    let chooser = |most| {
+        html! {
+            label.drop {
+                span.ready { b { "Drop in a file" } " to share for this call, or choose one. Up to " (bytes(most)) "." }
+                span.busy { "Sending…" }
+                input type="file" name="file" multiple required data-most=(most) data-most-said=(bytes(most));
+            }
+            button.scriptless { "Share the file" }
         }
-        button.scriptless { "Share the file" }
     };
     html! {
-        @if may_drop { (forms.upload(FILES, chooser)) }
+        @if let Some(most) = most { (forms.upload(FILES, chooser(most))) }
         @else { p.note { "To share a file of your own here, ask your administrator to allow it." } }
         @if !view.offers.is_empty() {
             ul.files id=(forms.id("files", &[])) aria-label="Your files" {

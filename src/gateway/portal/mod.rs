@@ -149,9 +149,9 @@ async fn home(site: Shared, Query(shown): Query<Shown>, parts: Parts) -> Page {
     let offering = |refusal| sso::offering(&site, None, refusal);
     let cookie = site.cookie(&parts).map_err(offering)?;
     let is_news = |now: &Overview| {
-        (shown.seen.as_ref()).is_none_or(|it| *it != call::page(now, &cookie, None).version)
+        (shown.seen.as_ref()).is_none_or(|it| *it != call::page(&site, now, &cookie, None).version)
     };
     let overview = site.portal.overview(&cookie, &is_news).await?;
     let overview = overview.ok_or_else(|| offering(Refusal::SignedOut))?;
-    Ok(call::page(&overview, &cookie, None).into_response())
+    Ok(call::page(&site, &overview, &cookie, None).into_response())
 }

@@ -6,7 +6,10 @@ use http::request::Parts;
 use subtle::ConstantTimeEq;
 
 use crate::{
-    api::portal::{Portal, Presented, Secret},
+    api::{
+        files::MAX_FILE,
+        portal::{Portal, Presented, Secret},
+    },
     gateway::{
         cookie::Initiator, guard::Guard, path::NormalPath, refusal::Refusal, trouble::Trouble,
     },
@@ -30,6 +33,11 @@ impl Presser {
 }
 
 impl Pages {
+    /// The largest file that a host may drop in.
+    pub fn largest_file(&self) -> u64 {
+        MAX_FILE.min(self.guard.max_upload)
+    }
+
     pub fn presser(&self, parts: &Parts) -> Result<Presser, Trouble> {
         self.check_initiator(parts)?;
         let cookie = self.any_cookie(parts).ok_or(Refusal::SignedOut)?;

@@ -31,7 +31,7 @@ pub use self::{
     finding::{Finding, Judgement},
     judge::{Holding, Judge},
     obligations::HEADER,
-    offered::{recipient_of, served},
+    offered::recipient_of,
     record::{NO_RESOURCE, Recorder},
     references::hosts_of,
 };

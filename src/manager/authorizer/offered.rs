@@ -244,7 +244,7 @@ fn with<'a>(session: &'a Session, sharer: &Address, key: EntityId) -> Option<&'a
 }
 
 /// The same, unless she has left and come back, or everything has been taken back from her.
-pub fn served<'a>(
+fn served<'a>(
     session: &'a Session,
     sharer: &Address,
     recipient: &Recipient,

@@ -9,7 +9,7 @@ use crate::{
     },
     format::Notation,
     manager::{
-        authorizer::{Calls, Judge, served},
+        authorizer::{Calls, Judge, recipient_of},
         domain::{Basis, Topic},
         error::Refusal,
         sessions::Status,
@@ -98,7 +98,7 @@ fn show(judge: &Judge<'_, '_>, session: &Arc<Session>) -> Result<Call, Refusal> 
     let mut offers = Vec::from_iter(offers.iter().filter(|it| it.session == session.id));
     offers.sort_by_key(|it| it.resource_name());
     for offer in offers {
-        let with = (offer.audience.iter()).filter_map(|it| served(&session, &offer.user, it));
+        let with = (offer.audience.iter()).filter_map(|it| recipient_of(&session, offer, it));
         shares.push(Shared {
             by: offer.user.clone(),
             what: offer.draft.proposal.name.to_string(),
