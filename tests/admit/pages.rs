@@ -5,10 +5,10 @@ use http::Method;
 use crate::{
     rig::{Browser, Pbx, gateway, meet, own_link, run, set},
     support::{
-        chromium::Chromium,
         eventually,
         lab::Lab,
         page::{client, exchange},
+        webdriver::WebDriver,
     },
 };
 
@@ -142,7 +142,11 @@ fn a_guest_who_signs_out_has_left_the_meeting() {
 fn a_meeting_lasts_while_her_page_is_open() {
     let mut lab = Lab::up();
     set(&mut lab, "a", "lease = '9s'");
-    let (site, alice, dave) = (gateway(&lab, "a"), Chromium::start(), Chromium::start());
+    let (site, alice, dave) = (
+        gateway(&lab, "a"),
+        WebDriver::chromium(),
+        WebDriver::chromium(),
+    );
     dave.open(&site);
     let code = dave.evaluate("document.querySelector('.code').innerText");
     alice.open(&own_link(&lab, "alice"));

@@ -6,7 +6,7 @@ use crate::{
     browser::links,
     list::ROOM,
     office::{gateway, lab_with, run},
-    support::chromium::Chromium,
+    support::webdriver::WebDriver,
 };
 
 #[test]
@@ -14,7 +14,7 @@ use crate::{
 fn one_browser_is_a_visitor_at_one_gateway_and_a_host_at_another() {
     let lab = lab_with(ROOM);
     run(&lab, "a", "directory register printer ipp://printer.a.example/ --role CompanyA.access -a paper=A4 -a duplex").success();
-    let (site, browser) = (gateway(&lab, "a"), Chromium::start());
+    let (site, browser) = (gateway(&lab, "a"), WebDriver::chromium());
     let page = format!("{site}/.scaca/");
     let call = lab.call("alice", "bob");
     let [at_a, at_b] = &links(&lab, "bob")[..] else {

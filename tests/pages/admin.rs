@@ -15,11 +15,10 @@ use crate::{
     postgres::Postgres,
     rig::{Pbx, gateway, run},
     support::{
-        PATIENCE, Process,
-        chromium::Chromium,
-        eventually, free_address,
+        PATIENCE, Process, eventually, free_address,
         lab::Lab,
         page::{Page, client, exchange},
+        webdriver::WebDriver,
     },
 };
 
@@ -479,7 +478,7 @@ impl scaca::wallet::Record for Roll {
 }
 
 /// Two clicks on one spot, the second after `pause` milliseconds.
-fn double_click(browser: &Chromium, selector: &str, pause: u64) {
+fn double_click(browser: &WebDriver, selector: &str, pause: u64) {
     let middle = format!(
         "(it => (it.scrollIntoView({{block: 'center'}}), it = it.getBoundingClientRect(), [it.x + it.width / 2, it.y + it.height / 2].map(Math.round)))(document.querySelector('{selector}'))"
     );
@@ -499,7 +498,7 @@ fn double_click(browser: &Chromium, selector: &str, pause: u64) {
 #[ignore = "needs Chromium"]
 fn in_chromium_a_double_click_ends_one_session_and_a_refusal_is_looked_up() {
     let mut firm = Firm::on(None);
-    let (browser, site) = (Chromium::start(), firm.gateways[0].clone());
+    let (browser, site) = (WebDriver::chromium(), firm.gateways[0].clone());
     browser.open(&format!("{site}/documents/"));
     browser.inspect("refusal-signed-out");
     browser.open(&firm.link("dana", 0));

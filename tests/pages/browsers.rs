@@ -13,7 +13,7 @@ use serde_json::json;
 use crate::{
     host::{allow_admin, home},
     rig::{Browser, Pbx, gateway, own_link, run},
-    support::{chromium::Chromium, eventually, lab::Lab, signal},
+    support::{eventually, lab::Lab, signal, webdriver::WebDriver},
 };
 
 const CODE: &str = "//input[@name='code']";
@@ -21,19 +21,19 @@ const ENTER: &str = "\u{e007}";
 /// Longer than a page ignores a control that has just come under the pointer.
 const THINK: Duration = Duration::from_millis(800);
 
-fn text_of(browser: &Chromium, selector: &str) -> String {
+fn text_of(browser: &WebDriver, selector: &str) -> String {
     let read = || browser.evaluate(&format!("document.querySelector('{selector}').innerText"));
     eventually(selector, || read().as_str().map(str::to_owned))
 }
 
-fn sign_in(lab: &Lab, browser: &Chromium) {
+fn sign_in(lab: &Lab, browser: &WebDriver) {
     browser.open(&own_link(lab, "alice"));
     browser.click("Sign in");
     browser.shows("Sign out");
 }
 
 /// `look` is given each state of a page.
-fn a_meeting(alice: &Chromium, dave: &Chromium, look: impl Fn(&Chromium, &str)) {
+fn a_meeting(alice: &WebDriver, dave: &WebDriver, look: impl Fn(&WebDriver, &str)) {
     let lab = Lab::up();
     let more = "[[resource]]\nname = 'build'\nssh = 'guest@127.0.0.1:1'\nroles = { write = 'CompanyA.operator' }
         [[resource]]\nname = 'orders'\ntcp = '127.0.0.1:1'\nroles = { write = 'CompanyA.operator' }\n[[resource]]";
@@ -116,13 +116,17 @@ fn a_meeting(alice: &Chromium, dave: &Chromium, look: impl Fn(&Chromium, &str)) 
 #[test]
 #[ignore = "needs chromium and chromedriver"]
 fn a_meeting_in_chromium() {
-    a_meeting(&Chromium::start(), &Chromium::start(), Chromium::inspect);
+    a_meeting(
+        &WebDriver::chromium(),
+        &WebDriver::chromium(),
+        WebDriver::inspect,
+    );
 }
 
 #[test]
 #[ignore = "needs firefox and geckodriver"]
 fn a_meeting_in_firefox() {
-    a_meeting(&Chromium::firefox(), &Chromium::firefox(), |_, _| {});
+    a_meeting(&WebDriver::firefox(), &WebDriver::firefox(), |_, _| {});
 }
 
 #[test]
@@ -139,7 +143,7 @@ fn in_a_conference_nothing_moves_under_the_pointer_and_a_second_click_is_harmles
         "caller-4",
     ];
     pbx.connect(&lines);
-    let (site, alice) = (gateway(&lab, "a"), Chromium::start());
+    let (site, alice) = (gateway(&lab, "a"), WebDriver::chromium());
     let admit = |line: u8| {
         let mut guest = Browser::default();
         run(
@@ -217,8 +221,8 @@ fn in_a_conference_nothing_moves_under_the_pointer_and_a_second_click_is_harmles
 fn a_guest_scans_the_code_and_taps_twice_on_a_slow_line() {
     let mut lab = Lab::up();
     Pbx::of(&mut lab, "a").connect(&["alice@a.example", "caller-1"]);
-    let (alice, dave) = (Chromium::start(), Chromium::start());
-    let tap_twice = |browser: &Chromium, link: &str, label| {
+    let (alice, dave) = (WebDriver::chromium(), WebDriver::chromium());
+    let tap_twice = |browser: &WebDriver, link: &str, label| {
         browser.open(link);
         browser.inspect(&str::to_lowercase(label).replace(' ', "-"));
         browser.delay(300);
@@ -258,7 +262,11 @@ fn her_text_and_focus_outlast_a_change_and_the_keyboard_is_enough() {
     let mut lab = Lab::up();
     let mut pbx = Pbx::of(&mut lab, "a");
     pbx.connect(&["alice@a.example", "caller-1", "caller-2"]);
-    let (site, alice, mut dave) = (gateway(&lab, "a"), Chromium::start(), Browser::default());
+    let (site, alice, mut dave) = (
+        gateway(&lab, "a"),
+        WebDriver::chromium(),
+        Browser::default(),
+    );
     sign_in(&lab, &alice);
     let keys = |text: &str| {
         let strokes = text
@@ -308,7 +316,7 @@ fn her_text_and_focus_outlast_a_change_and_the_keyboard_is_enough() {
 fn a_page_says_when_it_has_lost_the_gateway_and_when_the_call_is_paused() {
     let lab = Lab::up();
     lab.configure("a", "trust_first_contact = true", "");
-    let (alice, _call) = (Chromium::start(), lab.call("bob", "alice"));
+    let (alice, _call) = (WebDriver::chromium(), lab.call("bob", "alice"));
     sign_in(&lab, &alice);
     alice.inspect("first-contact");
     alice.click("Trust everyone at b.example");
@@ -347,7 +355,7 @@ fn a_file_is_dragged_onto_the_page_and_one_that_is_too_large_is_not_sent() {
     let mut lab = Lab::up();
     lab.configure("a", "[gateway]", "[gateway]\nmax_upload = 2000");
     lab.restart("a", "manager");
-    let (alice, _call) = (Chromium::start(), lab.call("bob", "alice"));
+    let (alice, _call) = (WebDriver::chromium(), lab.call("bob", "alice"));
     sign_in(&lab, &alice);
     let drag = |name: &str, size| {
         let file = lab.dir().join(name);

@@ -13,12 +13,11 @@ use crate::{
     files::{desk::cookie_of, without_hosts},
     rig::{gateway, meet, run},
     support::{
-        Process,
-        chromium::Chromium,
-        eventually,
+        Process, eventually,
         lab::Lab,
         page::{Page, client, exchange},
         project,
+        webdriver::WebDriver,
     },
 };
 
@@ -166,7 +165,7 @@ fn only_a_reader_who_may_upload_is_shown_how_and_asking_denies_nothing() {
 fn a_browser_walks_downloads_and_uploads() {
     let lab = Lab::up();
     let (inbox, _meeting) = (fill(&lab, "inbox", "access"), meet(&lab, "alice"));
-    let (browser, saved) = (Chromium::start(), lab.dir().join("saved"));
+    let (browser, saved) = (WebDriver::chromium(), lab.dir().join("saved"));
     let tool = |name, with| browser.tool(name, with);
     tool(
         "Browser.setDownloadBehavior",

@@ -2,12 +2,12 @@
 #![allow(dead_code)]
 
 pub mod access;
-pub mod chromium;
 pub mod lab;
 pub mod manual;
 pub mod page;
 pub mod pbx;
 pub mod phones;
+pub mod webdriver;
 
 use std::{
     fs::{self, File},

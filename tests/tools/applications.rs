@@ -7,7 +7,7 @@ use predicates::str::contains;
 use rustix::process::Signal;
 
 use crate::{
-    support::{Process, chromium::Chromium, eventually, free_address, lab::Lab},
+    support::{Process, eventually, free_address, lab::Lab, webdriver::WebDriver},
     visitor::{FULL_USE, add_application, link_to},
 };
 
@@ -39,8 +39,8 @@ impl Drop for Server {
     }
 }
 
-fn signed_in(lab: &Lab, name: &str) -> Chromium {
-    let browser = Chromium::start();
+fn signed_in(lab: &Lab, name: &str) -> WebDriver {
+    let browser = WebDriver::chromium();
     browser.order(
         "/window/rect",
         serde_json::json!({ "width": 1200, "height": 800 }),
@@ -50,7 +50,7 @@ fn signed_in(lab: &Lab, name: &str) -> Chromium {
     browser
 }
 
-fn focus(browser: &Chromium, selector: &str) {
+fn focus(browser: &WebDriver, selector: &str) {
     browser.until(&format!(
         "(it => (it.focus(), it == document.activeElement))(document.querySelector(`{selector}`))"
     ));

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 
 use crate::{
     by_hand::{self, gateway, status},
-    support::{chromium::Chromium, eventually, lab::Lab},
+    support::{eventually, lab::Lab, webdriver::WebDriver},
 };
 
 const BOTH: &str = "roles = { read = 'CompanyA.access', write = 'CompanyA.access' }";
@@ -250,8 +250,8 @@ fn write_site(lab: &Lab, site: &Path) {
     tone.finalize().unwrap();
 }
 
-pub fn sign_in(lab: &Lab, name: &str) -> Chromium {
-    let browser = Chromium::start();
+pub fn sign_in(lab: &Lab, name: &str) -> WebDriver {
+    let browser = WebDriver::chromium();
     browser.open(lab.output("bob", &["request", "--browser", name]).trim());
     browser.click("Sign in");
     browser

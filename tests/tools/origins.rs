@@ -10,7 +10,7 @@ use tungstenite::Message;
 
 use crate::{
     support::{
-        Process, chromium::Chromium, eventually, free_address, lab::Call, lab::Lab, project,
+        Process, eventually, free_address, lab::Call, lab::Lab, project, webdriver::WebDriver,
     },
     visitor::{Application, FULL_USE, Visitor, add_application, gateway, link_to},
 };
@@ -283,7 +283,7 @@ fn a_shared_page_reaches_neither_scaca_s_pages_nor_another_resource() {
     eventually("the call's rights", || {
         two.lab.can_read("bob", "a").then_some(())
     });
-    let browser = Chromium::start();
+    let browser = WebDriver::chromium();
     browser.open(&link_to(&two.lab, "crm"));
     browser.click("Sign in");
     browser.shows("the application");

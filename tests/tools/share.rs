@@ -15,7 +15,7 @@ use tungstenite::Message;
 
 use self::rig::Desk;
 use crate::{
-    support::{chromium::Chromium, lab::Lab, project},
+    support::{lab::Lab, project, webdriver::WebDriver},
     visitor::{Application, Visitor, gateway, link_to},
 };
 
@@ -267,7 +267,7 @@ fn json_is_one_event_a_line() {
 #[test]
 #[ignore = "needs Chromium"]
 fn a_live_page_shows_an_offer_as_it_comes_and_goes() {
-    let (desk, browser) = (Desk::at(Lab::up()), Chromium::start());
+    let (desk, browser) = (Desk::at(Lab::up()), WebDriver::chromium());
     let _call = desk.lab.call("alice", "bob");
     browser.open(&link_to(&desk.lab, &gateway(&desk.lab)));
     browser.click("Sign in");

@@ -3,11 +3,11 @@
 use serde_json::json;
 
 use super::firm::Firm;
-use crate::support::chromium::Chromium;
+use crate::support::webdriver::WebDriver;
 
 const LABEL: &str = "Sign in with <Acme> ID";
 
-fn log_in(browser: &Chromium, subject: &str) {
+fn log_in(browser: &WebDriver, subject: &str) {
     browser.until("document.activeElement.name == 'login'");
     browser.type_in(&format!("{subject}\tany\u{e007}"));
     browser.click("Continue");
@@ -26,7 +26,7 @@ fn a_host_signs_in_from_a_bookmark_after_one_wrong_account() {
     firm.issuer = issuer;
     let (provider, bookmark) = (firm.provider(), firm.add_wiki() + "/a%20b.txt");
     firm.restart();
-    let browser = Chromium::with_flags(&[
+    let browser = WebDriver::chromium_with(&[
         "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost, EXCLUDE *.localhost",
     ]);
     let see = |text, name| {

@@ -6,7 +6,7 @@ use std::{fs, marker::PhantomData, path::PathBuf};
 use serde_json::json;
 
 use super::{Account, FarEnd, Phone};
-use crate::support::{chromium::Chromium, lab::Lab, project};
+use crate::support::{lab::Lab, project, webdriver::WebDriver};
 
 const FLAGS: [&str; 4] = [
     "--use-fake-device-for-media-stream",
@@ -63,7 +63,7 @@ pub fn lab_with_secure_websockets() -> Lab {
 }
 
 pub struct Browser<P> {
-    chromium: Chromium,
+    chromium: WebDriver,
     page: PhantomData<P>,
 }
 
@@ -100,7 +100,7 @@ impl<P: Page> Phone for Browser<P> {
     fn register(account: &Account) -> Self {
         let page = write_page(P::SCRIPT, account);
         let phone = Self {
-            chromium: Chromium::with_flags(&FLAGS),
+            chromium: WebDriver::chromium_with(&FLAGS),
             page: PhantomData,
         };
         phone.chromium.open(&format!("file://{}", page.display()));

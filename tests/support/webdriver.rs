@@ -15,7 +15,7 @@ use tempfile::TempDir;
 use super::{PATIENCE, Process, eventually, free_address, signal};
 
 /// One browser, driven by WebDriver.
-pub struct Chromium {
+pub struct WebDriver {
     session: String,
     process_id: u32,
     _driver: Process,
@@ -31,12 +31,12 @@ const FLAWS: &str = r#"[
   ...[...document.querySelectorAll("p, small, h1, h2, dd, button")].filter((it) => /`| --[a-z]|scaca [a-z]+ [-A-Z]/.test(it.innerText)),
 ].map((it) => it.outerHTML).concat(document.querySelector("h1") && document.title ? [] : "no heading")"#;
 
-impl Chromium {
-    pub fn start() -> Self {
-        Self::with_flags(&[])
+impl WebDriver {
+    pub fn chromium() -> Self {
+        Self::chromium_with(&[])
     }
 
-    pub fn with_flags(more: &[&str]) -> Self {
+    pub fn chromium_with(more: &[&str]) -> Self {
         let mut flags = vec![
             "--headless",
             "--disable-gpu",
@@ -272,7 +272,7 @@ fn named(label: &str) -> String {
     format!(r#"(//button | //a | //summary)[normalize-space() = "{label}" or text() = "{label}"]"#)
 }
 
-impl Drop for Chromium {
+impl Drop for WebDriver {
     fn drop(&mut self) {
         if std::thread::panicking() {
             let page = self.evaluate("location.href + '\\n' + document.body.innerText");
