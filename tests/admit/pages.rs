@@ -153,7 +153,7 @@ fn a_meeting_lasts_while_her_page_is_open() {
     alice.click("Sign in");
     alice.click("Start a meeting");
     alice.shows("the meeting ends when you close it");
-    alice.shows(&format!("Ask them to open {site}"));
+    alice.shows(&format!("have them open {site}"));
     alice.fill(
         "//input[@name='code']",
         &format!("{}\u{e007}", code.as_str().unwrap()),

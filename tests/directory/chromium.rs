@@ -32,7 +32,7 @@ fn one_browser_is_a_visitor_at_one_gateway_and_a_host_at_another() {
     browser.click("Off");
     browser.shows("You are sharing nothing");
     assert!(!lab.can_read("alice", "b"));
-    browser.inspect("host");
+    browser.inspect("switched-off");
     browser.click("On");
     browser.shows("Open to them");
     assert!(lab.can_read("alice", "b"));

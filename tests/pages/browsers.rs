@@ -12,14 +12,12 @@ use serde_json::json;
 
 use crate::{
     host::{allow_admin, home},
-    rig::{Browser, Pbx, gateway, own_link, run},
+    rig::{Browser, Pbx, Visitor, gateway, own_link, run},
     support::{eventually, lab::Lab, signal, webdriver::WebDriver},
 };
 
 const CODE: &str = "//input[@name='code']";
 const ENTER: &str = "\u{e007}";
-/// Longer than a page ignores a control that has just come under the pointer.
-const THINK: Duration = Duration::from_millis(800);
 
 fn text_of(browser: &WebDriver, selector: &str) -> String {
     let read = || browser.evaluate(&format!("document.querySelector('{selector}').innerText"));
@@ -77,7 +75,6 @@ fn a_meeting(alice: &WebDriver, dave: &WebDriver, look: impl Fn(&WebDriver, &str
     alice.fill(CODE, &format!("{}{code}{ENTER}", "\u{e003}".repeat(11)));
     alice.shows("Let this visitor in?");
     look(alice, "admit");
-    std::thread::sleep(THINK);
     alice.click("Let them in");
     dave.click("documents/salary.txt");
     dave.shows("CompanyA salaries");
@@ -85,13 +82,13 @@ fn a_meeting(alice: &WebDriver, dave: &WebDriver, look: impl Fn(&WebDriver, &str
     alice.shows("Guest 1 opened documents");
     alice.click("On build and orders for Guest 1");
     dave.shows("scaca ssh");
-    dave.click("Copy");
-    dave.shows("Copied");
     let file = lab.dir().join("Q3 plan.txt");
     fs::write(&file, "the plan").unwrap();
     alice.fill("//input[@type='file']", file.to_str().unwrap());
     dave.shows("Q3 plan.txt");
     look(dave, "visitor");
+    dave.click("Copy");
+    dave.shows("Copied");
     alice.click("Invite by link or QR code");
     alice.shows("has not used the link yet");
     look(alice, "meeting");
@@ -198,21 +195,18 @@ fn in_a_conference_nothing_moves_under_the_pointer_and_a_second_click_is_harmles
     assert!(alice.place_of(label)[1].abs_diff(place[1]) <= 1);
 
     // The one at whom she aims hangs up, and the next takes his place as she clicks.
-    let place = aim("On admin and documents for Caller 3");
+    aim("On admin and documents for Caller 3");
     lines.remove(2);
-    std::thread::scope(|scope| {
-        scope.spawn(|| pbx.connect(&lines));
-        let gone = "!document.querySelector('[aria-label=\"Caller 3\"]')";
-        let [x, y] = place;
-        let click = format!(
-            "document.elementFromPoint({x}, {y}).dispatchEvent(new MouseEvent('click', {{ bubbles: true, cancelable: true, detail: 1 }}))"
-        );
-        let script = format!(
-            "const [done] = arguments, look = () => {gone} ? done([document.elementFromPoint({x}, {y}).textContent, {click}]) : setTimeout(look, 20); look();"
-        );
-        let seen = alice.order("/execute/async", json!({ "script": script, "args": [] }));
-        assert_eq!(seen, json!(["On admin and documents for Caller 4", false]));
-    });
+    alice.evaluate(
+        r#"new MutationObserver(() => {
+          if (document.querySelector("[aria-label='Caller 3']")) return;
+          const next = [...document.querySelectorAll("button")].find((it) => it.textContent === "On admin and documents for Caller 4");
+          window.wasTaken ??= next.dispatchEvent(new MouseEvent("click", { bubbles: true, cancelable: true, detail: 1 }));
+        }).observe(document.body, { childList: true, subtree: true })"#,
+    );
+    pbx.connect(&lines);
+    alice.until("window.wasTaken !== undefined");
+    assert_eq!(alice.evaluate("wasTaken"), false);
     assert_eq!(reach(), [has, lacks, has]);
 }
 
@@ -377,8 +371,38 @@ fn a_file_is_dragged_onto_the_page_and_one_that_is_too_large_is_not_sent() {
     alice.shows("“<b>.txt” is too large: a file may have up to 2.0 kB");
     alice.inspect("too-large");
     alice.click("Close");
-    std::thread::sleep(THINK);
     alice.click("Take away");
     alice.until("!document.body.innerText.includes('your file')");
     run(&lab, "bob", "request notes.txt").code(1);
+}
+
+#[test]
+#[ignore = "needs chromium and chromedriver"]
+fn her_page_follows_what_others_change() {
+    let mut lab = Lab::up();
+    let build = "[[resource]]\nname = 'build'\nssh = 'guest@127.0.0.1:1'\nroles = { write = 'CompanyA.shell' }\n[[resource]]";
+    lab.configure("a", "[[resource]]", build);
+    let right = "[alice -> CompanyA.shell'] CompanyA";
+    lab.output("a", &["delegate", "--store", right]);
+    Pbx::of(&mut lab, "a").connect(&["alice@a.example", "caller-1", "caller-2 Vendor <+15550100>"]);
+    let (bob, alice) = (Visitor::user(&lab, "bob", "a"), WebDriver::chromium());
+    sign_in(&lab, &alice);
+    alice.fill(CODE, &format!("{}{ENTER}", bob.code));
+    alice.shows("This is the first contact with b.example");
+    alice.inspect("admit-first-contact");
+    alice.click("Let in, and trust everyone at b.example");
+    alice.shows("Verified by b.example");
+    let dave = Visitor::guest(&gateway(&lab, "a"));
+    run(&lab, "alice", &format!("session admit {} shell", dave.code)).success();
+    assert!(bob.can_read(lab.get("A_DOC")));
+    alice.shows("salary.txt");
+    alice.shows("You are sharing with 2 people");
+    alice.order("/refresh", json!({}));
+    alice.inspect("host");
+
+    lab.output("a", &["wallet", "revoke", right]);
+    alice.shows("Not open: you may no longer share this");
+    run(&lab, "a", "session unshare member --with bob").success();
+    alice.shows("Switched off by your administrator");
+    alice.inspect("warnings");
 }

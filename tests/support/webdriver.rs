@@ -141,7 +141,7 @@ impl WebDriver {
     /// `label` is what is seen, or all that a screen reader says.
     pub fn click(&self, label: &str) {
         eventually(label, || {
-            let id = self.find(&named(label))?;
+            let id = self.find(&format!("({})[1][not(@aria-disabled)]", named(label)))?;
             self.attempt(&format!("/element/{id}/click"), json!({}))
                 .ok()
         });

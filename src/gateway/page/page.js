@@ -3,7 +3,7 @@
 const PULSE_EVERY = 2500, PULSE_WAIT = 5000, POLL_WAIT = 26000, PRESS_WAIT = 15000;
 // A click this soon on a control that has just come under the pointer was meant for another.
 const SETTLE = 700;
-const CONTROLS = "a, button, summary, label";
+const CONTROLS = "a, button, summary, label", ROWS = ".person, tr";
 
 /** @param {ParentNode} root */
 function localise(root) {
@@ -37,7 +37,7 @@ function morph(shown, next) {
   }
   for (const name of new Set([...shown.getAttributeNames(), ...next.getAttributeNames()])) {
     const value = next.getAttribute(name);
-    if (["open", "aria-busy", "tabindex"].includes(name) || value === shown.getAttribute(name)) continue;
+    if (["open", "aria-busy", "aria-disabled", "tabindex"].includes(name) || value === shown.getAttribute(name)) continue;
     if (value === null) shown.removeAttribute(name);
     else shown.setAttribute(name, value);
   }
@@ -74,8 +74,6 @@ function follow(main) {
   let poll = new AbortController(), isLost = false, lastTick = Date.now();
   /** @type {{x: number, y: number, until: number} | null} */
   let pointer = null;
-  /** @type {{control: Element | null, until: number}} */
-  let unsettled = { control: null, until: 0 };
   let pad = 0;
 
   const pointed = () => (pointer && Date.now() < pointer.until ? document.elementFromPoint(pointer.x, pointer.y) : null);
@@ -87,7 +85,7 @@ function follow(main) {
    * @param {() => void} change
    */
   function steadily(change) {
-    const control = pointed()?.closest(CONTROLS), focus = lineage(document.activeElement);
+    const control = pointed()?.closest(CONTROLS), row = pointed()?.closest(ROWS), focus = lineage(document.activeElement);
     const places = lineage(pointed()).map((it) => ({ it, top: it.getBoundingClientRect().top }));
     document.body.style.minHeight = `${scrollY + innerHeight}px`;
     change();
@@ -97,8 +95,12 @@ function follow(main) {
     document.body.style.paddingTop = `${pad}px`;
     document.body.style.minHeight = `${wanted + pad + innerHeight}px`;
     scrollTo(scrollX, wanted + pad);
-    const now = pointed()?.closest(CONTROLS);
-    if (now && now !== control) unsettled = { control: now, until: Date.now() + SETTLE };
+    const newRow = row && !row.isConnected ? pointed()?.closest(ROWS) : null;
+    for (const it of newRow?.querySelectorAll(CONTROLS) ?? [pointed()?.closest(CONTROLS)]) {
+      if (!it || it === control) continue;
+      it.ariaDisabled = "true";
+      setTimeout(() => (it.ariaDisabled = null), SETTLE);
+    }
     const heir = focus.find((it) => it.isConnected);
     if (heir instanceof HTMLElement && document.activeElement === document.body) {
       heir.tabIndex = -1;
@@ -120,6 +122,8 @@ function follow(main) {
     for (const earlier of document.querySelectorAll("dialog")) {
       earlier.close();
       earlier.remove();
+      // Chromium gives a field its focus back, but no caret.
+      if (document.activeElement instanceof HTMLInputElement) document.activeElement.select();
     }
     if (!dialog) return;
     dialog.removeAttribute("open");
@@ -208,7 +212,7 @@ function follow(main) {
   }
   addEventListener("click", (event) => {
     const control = event.target instanceof Element ? event.target.closest(CONTROLS) : null;
-    const isEarly = event.detail > 0 && control === unsettled.control && Date.now() < unsettled.until;
+    const isEarly = event.detail > 0 && control?.ariaDisabled;
     // The second tap of a double one may land on the page that the first has led to.
     const isLateTap = event.pointerType === "touch" && performance.now() < SETTLE;
     const isSecond = (event.detail > 1 || isLateTap) && control?.matches("button");

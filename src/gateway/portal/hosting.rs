@@ -9,7 +9,7 @@ use super::{
 use crate::{
     api::{
         directory::digest,
-        overview::{Call, Host, Overview},
+        overview::{Call, Host, Overview, Person},
         sessions::SessionView,
     },
     gateway::page::{JOIN, bytes, time},
@@ -60,7 +60,7 @@ fn call(overview: &Overview, host: &Host, call: &Call, all: &Forms, largest_file
             @if view.meeting { (door(overview, call, &forms)) }
             @for (index, it) in call.people.iter().enumerate() {
                 @let earlier = call.people[..index].iter().filter(|other| other.seat == it.seat).count();
-                div.person role="group" aria-label=(words::name(&it.view.address)) id={ "p" (digest(&(&view.id, &it.seat, earlier))) } {
+                div.person role="group" aria-label=(words::name(&it.view.address)) id=(card_id(call, it, earlier)) {
                     (person::card(overview, call, it, &forms))
                 }
             }
@@ -71,6 +71,11 @@ fn call(overview: &Overview, host: &Host, call: &Call, all: &Forms, largest_file
             section id=(forms.id("opened", &[])) { h2 { "Opened so far" } (summary::opened(&call.opened)) }
         }
     }
+}
+
+/// `earlier` is how many before him the source has reported under the same address.
+fn card_id(call: &Call, person: &Person, earlier: usize) -> String {
+    format!("p{}", digest(&(&call.view.id, &person.seat, earlier)))
 }
 
 fn glance(call: &Call) -> Markup {
@@ -100,6 +105,10 @@ fn door(overview: &Overview, call: &Call, forms: &Forms) -> Markup {
             (person::code_form(overview, forms))
             div.more {
                 (forms.form_as("invite", &[("action", "invite"), ("seats", &call.seats.to_string())], html! { button { "Invite by link or QR code" } }))
+                // In a large meeting its card is out of sight.
+                @if let Some(it) = call.people.iter().rfind(|it| it.link.is_some()) {
+                    a href={ "#" (card_id(call, it, 0)) } { "See the link for " (words::name(&it.view.address)) }
+                }
             }
         }
     }

@@ -96,7 +96,7 @@ pub(super) fn is_served(call: &Call, person: &Person) -> bool {
 pub(super) fn code_form(overview: &Overview, forms: &Forms) -> Markup {
     let id = forms.id("code", &[]);
     let fields = html! {
-        label for=(id) { "Ask them to open " b { (overview.gateway) } " and read you their code" }
+        label for=(id) { "To let someone in, have them open " b { (overview.gateway) } " and read you their code" }
         input id=(id) name="code" required inputmode="numeric" autocomplete="off" maxlength="32" placeholder="000-000-000";
         button.primary { "Check the code" }
     };
