@@ -21,6 +21,8 @@ pub(super) struct Roll {
     is_cut: bool,
     calls: BTreeSet<CallId>,
     meeting: bool,
+    /// Whether more than one local user has been on it.
+    colleagues: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -43,7 +45,9 @@ pub struct PastCall {
     /// The audit log has its requests under these.
     pub calls: BTreeSet<CallId>,
     pub meeting: bool,
-    /// Its sharing was ended while the call itself went on.
+    /// Whether another of the domain's users could share on it too.
+    pub colleagues: bool,
+    /// Its sharing was ended while the call itself went on, or it is a meeting that she did not end.
     pub cut_short: bool,
 }
 
@@ -52,6 +56,10 @@ impl Session {
     pub fn call_ids(&self) -> BTreeSet<&CallId> {
         let open = self.rooms.iter().map(|it| &it.call_id);
         open.chain(&self.roll.calls).collect()
+    }
+
+    pub fn has_had_colleagues(&self) -> bool {
+        self.roll.colleagues || self.sharers.len() > 1
     }
 
     /// Notes who is here, and gives the users who were here the last time and are gone.
@@ -83,6 +91,7 @@ impl Session {
         for sharer in &self.sharers {
             roll.users.entry(sharer.address.clone()).or_insert(now);
         }
+        roll.colleagues |= roll.users.len() > 1;
         let gone = roll.users.extract_if(.., |it, _| self.sharer(it).is_none());
         let past = |(user, started)| {
             let others = roll.people.values().filter(|it| it.address != user);
@@ -92,6 +101,7 @@ impl Session {
                 with_more: roll.is_cut,
                 calls: roll.calls.clone(),
                 meeting: roll.meeting,
+                colleagues: roll.colleagues,
                 cut_short: false,
                 ended: now,
                 started,

@@ -239,7 +239,7 @@ impl Company {
     ) -> Result<Option<Config>> {
         match (shared, &wish.with[..]) {
             ([], []) => return Ok(None),
-            ([], _) | (_, []) => return refuse("a share needs both --share and --with"),
+            ([], _) => return refuse("--with needs --share"),
             _ => {}
         }
         self.wallet.read(|wallet| {

@@ -12,4 +12,5 @@ mod companies;
 mod managers;
 mod meetings;
 mod pages;
+#[allow(dead_code, reason = "the tests of the pages use the rest")]
 mod rig;

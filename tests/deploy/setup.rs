@@ -217,7 +217,7 @@ fn an_invitation_is_for_one_key_and_one_version() {
 fn the_commented_settings_exist_and_a_misspelt_one_names_its_line() {
     let firm = Firm::new();
     let text = firm.settings();
-    let is_setting = |line: &&str| line.split(' ').nth(1) == Some("=");
+    let is_setting = |line: &&str| line.split(' ').nth(1) == Some("=") || *line == "[sso]";
     let lines = text
         .lines()
         .map(|it| it.strip_prefix("# ").filter(is_setting).unwrap_or(it));

@@ -439,7 +439,7 @@ fn many_sessions_are_capped_counted_and_found_and_short_requests_are_never_writt
         .is(200, "Matching the search: 1.")
         .is(200, "&lt;i&gt;Caller 7.");
     let found = found
-        .is(200, "line7@unknown.invalid")
+        .is(200, "Line7")
         .is(200, "not identified")
         .is(200, ">Live<");
     report(&["r7"]);
@@ -571,4 +571,36 @@ fn in_chromium_a_double_click_ends_one_session_and_a_refusal_is_looked_up() {
     firm.lab.output("a", &["wallet", "revoke", HERS]);
     browser.shows("not shared with you");
     browser.inspect("refusal-denied");
+}
+
+#[test]
+fn she_finds_a_session_by_what_her_page_shows_of_it() {
+    use crate::rig::{Browser, Visitor, gateway, meet};
+    let lab = Lab::up();
+    lab.configure("a", "[gateway]", "[gateway]\nadmin = 'member'");
+    let (site, _meeting) = (gateway(&lab, "a"), meet(&lab, "alice"));
+    let dave = Visitor::guest(&site);
+    lab.output("alice", &["session", "admit", &dave.code]);
+    let file = lab.dir().join("Q3 Plän.txt");
+    std::fs::write(&file, "x").unwrap();
+    let mut sharing = lab.start("alice", &["share", file.to_str().unwrap()]);
+    sharing.wait_for("http");
+    let mut alice = Browser::of(&lab, "alice").0;
+    for search in ["Guest 1", "a.member", "q3 plän"] {
+        let page = alice.get(&format!("{site}/.scaca/admin?search={search}"));
+        page.says("1 session. Matching the search: 1.")
+            .says("shares Q3 Plän.txt with Guest 1");
+    }
+    alice
+        .get(&format!("{site}/.scaca/admin?search=admin"))
+        .says("1 session. Matching the search: 0.");
+
+    // A terminal is given a reference too, and his host can look it up.
+    let mut refused =
+        crate::support::scaca(&dave.home, &["request", &format!("{site}/admin/notes.txt")]);
+    let said = String::from_utf8(refused.assert().code(1).get_output().stderr.clone()).unwrap();
+    let reference = &said.split_once("reference ").unwrap().1[..14];
+    alice
+        .get(&format!("{site}/.scaca/refusal?reference={reference}"))
+        .says("Who Guest 1");
 }

@@ -223,7 +223,7 @@ fn a_browser_walks_downloads_and_uploads() {
         drop_in("big", 1001);
         browser.shows("“big” was not uploaded. It is larger than 1.0 kB.");
         choose();
-        browser.shows("The name is taken");
+        browser.shows("of that name is here already");
         browser.inspect(name);
         for made in [format!("{name} #1 é.txt"), format!("dropped-{name}")] {
             fs::remove_file(mine.join(made)).unwrap();

@@ -245,6 +245,21 @@ fn she_sees_what_a_colleague_shares_and_has_her_summary_when_she_leaves() {
         .says("carol@a.example ✓ Verified colleague")
         .says("Caller 1 Guest, let in by carol@a.example. No company vouches for them. Caller ID Vendor <+15550100> (unverified)")
         .says("A colleague also shares admin with them");
+    // She learns which of her colleague's folders he has opened, but not its files.
+    let site = gateway(&lab, "a");
+    for path in ["admin/notes.txt", "documents/salary.txt"] {
+        assert!(dave.can_read(&format!("{site}/{path}")));
+    }
+    let says = |browser: &mut Browser, words| {
+        eventually(words, || {
+            Some(browser.get(&home)).filter(|it| it.words().contains(words))
+        })
+    };
+    says(&mut Browser::of(&lab, "carol").0, "opened admin notes.txt");
+    says(&mut alice, "opened documents salary.txt")
+        .says("opened admin")
+        .lacks("notes.txt");
     pbx.connect(&["carol@a.example", "caller-1 Vendor <+15550100>"]);
+    alice.get(&home).says("opened admin").lacks("notes.txt");
     plain(alice.get(&home)).says("Your last call With Caller 1 (not verified)");
 }

@@ -94,7 +94,9 @@ fn every_button_can_be_pressed_twice(mut lab: Lab) {
     let question = alice.fill(&page, "Check the code", &[("code", &erin.code(&site))]);
     twice(
         &alice,
-        &plain(question).says("Who A guest").says("Gets documents"),
+        &plain(question)
+            .says("Who A guest")
+            .says("Can open documents folder, to read"),
         "Let them in",
         &both,
     );
@@ -124,6 +126,9 @@ fn every_button_can_be_pressed_twice(mut lab: Lab) {
     press(&mut alice, "Stop sharing everything").says("You are sharing nothing");
     press(&mut alice, "End the meeting")
         .says("Your last meeting With Guest 1 (not verified) Guest 2");
+    press(&mut alice, "Start a meeting");
+    lab.output("a", &["session", "end"]);
+    alice.get(&home).says("Your meeting was ended for you");
     lab.restart("a", "manager");
     alice.get(&home).says("Guest 2 opened documents salary.txt");
 }

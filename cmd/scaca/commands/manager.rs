@@ -56,7 +56,10 @@ impl Args {
             })?;
             let mut manager = Manager::bind(&home, settings).await?;
             let hosting = manager.host(gateway.guarded(), listing.service);
-            let hosting = hosting.map_err(|why| config.error("directory", why))?;
+            let hosting = hosting.map_err(|why| match why {
+                manager::Error::Setup(why) => config.error("directory", why).into(),
+                placed => Error::from(placed),
+            })?;
             let directory = Directory::bind(listing.slp, hosting.clone()).await?;
             manager.mount(directory.routes());
             let gateway = gateway.with_portal(hosting.clone()).with_broker(hosting);

@@ -143,13 +143,14 @@ pub struct Rights {
     #[arg(long = "role", value_name = "ROLE")]
     roles: Vec<String>,
     /// Share this role in calls. It gives the right to assign the role, not the role itself
-    #[arg(long, value_name = "ROLE", requires = "with")]
+    #[arg(long, value_name = "ROLE")]
     share: Vec<String>,
-    /// Whom to share with: bob@b.example, *@b.example, *@*.b.example or *
+    /// Whom to share with unasked: bob@b.example, *@b.example, *@*.b.example or *. Without it she
+    /// switches the role on for each person, on her page or by `scaca session share`
     #[arg(long, value_name = "PATTERN", requires = "share")]
     with: Vec<Pattern>,
     /// Share with a caller from a domain whose key is not pinned yet, without asking
-    #[arg(long, requires = "share")]
+    #[arg(long, requires = "with")]
     trust_first_contact: bool,
 }
 
@@ -361,7 +362,11 @@ fn describe(user: &User) -> Vec<String> {
     }
     for share in &user.shares {
         let with: Vec<_> = share.with.iter().map(Pattern::to_string).collect();
-        let (role, with) = (&share.role, with.join(", "));
+        let with = Some(with.join(", ")).filter(|it| !it.is_empty());
+        let (role, with) = (
+            &share.role,
+            with.as_deref().unwrap_or("those whom she picks in a call"),
+        );
         lines.push(match share.standing {
             true => format!("  shares {role} with {with}"),
             false => format!("  would share {role} with {with}, but has no standing delegation"),

@@ -11,6 +11,7 @@ use crate::{
     api::{
         client::Problem,
         decision::Cause,
+        reference::{self, Reference},
         tunnel::{self, Ending},
     },
     gateway::grant::SMALL,
@@ -55,7 +56,7 @@ impl Answer {
         Err(Error::Failed {
             url: self.url.clone(),
             status: self.status(),
-            reason: "access denied".into(),
+            reason: self.with_reference("access denied"),
         })
     }
 
@@ -101,8 +102,16 @@ impl Answer {
             .unwrap_or("no reason given");
         Error::Failed {
             status: self.status(),
-            reason: reason.chars().take(MAX_REASON).collect(),
+            reason: self.with_reference(&String::from_iter(reason.chars().take(MAX_REASON))),
             url: self.url,
+        }
+    }
+
+    fn with_reference(&self, reason: &str) -> String {
+        let header = self.headers().get(reference::HEADER);
+        match header.and_then(|it| it.to_str().ok()?.parse::<Reference>().ok()) {
+            Some(it) => format!("{reason}; your host can look up why by the reference {it}"),
+            None => reason.to_owned(),
         }
     }
 }

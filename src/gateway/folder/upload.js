@@ -9,7 +9,7 @@
     400: "Its name cannot be used here. It may not begin with a dot, or be very long.",
     401: "You are no longer signed in.",
     403: "You may not upload it here. The call may have ended.",
-    409: "The name is taken, or this folder is gone. Rename the file, and try again.",
+    409: "Something of that name is here already, unless the folder was just removed. Rename the file, and try again.",
     413: TOO_LARGE,
     507: "The folder is full.",
   };

@@ -22,7 +22,7 @@ pub(super) fn page(
     let content = html! {
         header {
             div { b { (domain) } small { (words::reader(&overview.who)) } }
-            @if host.as_ref().is_some_and(|it| it.is_administrator) { a.button href=(ADMIN) target=[visiting::aside(overview)] { "All calls" } }
+            @if host.as_ref().is_some_and(|it| it.is_administrator) { a.button href=(ADMIN) target=[visiting::aside(overview)] { "Administration" } }
             (forms.button("sign_out", "", html! { "Sign out" }))
         }
         @if let Some(host) = host { (hosting::calls(overview, host, &forms, site.largest_file())) }

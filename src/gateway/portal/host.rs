@@ -261,7 +261,11 @@ fn question(overview: &Overview, admission: &Admission, code: Code, cookie: &Sec
         .filter(|it| it.view.id == session)
         .flat_map(|it| &it.shareable);
     let given = shareable.filter(|it| it.supported && admission.roles.contains(&it.role));
-    let mut things = Vec::from_iter(given.flat_map(|it| &it.things).map(|it| &it.name));
+    let mut things = Vec::from_iter(
+        given
+            .flat_map(|it| &it.things)
+            .map(|it| (&it.name, words::purpose(it))),
+    );
     things.sort();
     things.dedup();
     let domain = visitor.address.domain().unwrap_or_default();
@@ -290,9 +294,10 @@ fn question(overview: &Overview, admission: &Admission, code: Code, cookie: &Sec
                     @if admission.replaces { small.warn { "The visitor who was there before loses everything." } }
                 }
             }
-            dt { "Gets" }
+            dt { "Can open" }
             dd {
-                @if things.is_empty() { "Nothing yet. You switch things on once they are in." } @else { b { (words::listed(things)) } }
+                @if things.is_empty() { "Nothing yet. You switch things on once they are in." }
+                @for (name, purpose) in things { div { b { (name) } " " span.purpose { (purpose) } } }
             }
         }
         div.more { (forms.button("admit", "primary", html! { (yes) })) a.button href=(HOME) data-close { "Cancel" } }

@@ -19,17 +19,21 @@ use crate::{
 pub(super) const FILES: &str = "/.scaca/files";
 
 pub(super) fn calls(overview: &Overview, host: &Host, forms: &Forms, largest_file: u64) -> Markup {
-    let was_cut_short = host.past.first().is_some_and(|it| it.0.cut_short);
+    let title = match host.past.first().map(|it| &it.0).filter(|it| it.cut_short) {
+        Some(last) if last.meeting => "Your meeting was ended for you",
+        Some(_) => "Sharing on your call was ended",
+        None => "You are not on a call",
+    };
     html! {
         @for it in &host.calls { (call(overview, host, it, forms, largest_file)) }
         @if host.calls.is_empty() && overview.visits.is_empty() {
             section #idle {
                 (state::line("", html! { "Nothing is shared" }))
-                h1 { @if was_cut_short { "Sharing on your call was ended" } @else { "You are not on a call" } }
+                h1 { (title) }
                 p.quiet { "When your next call starts, this page shows who is on it and what they can open." }
                 div.more {
                     @if host.may_meet { (forms.button("meet", "primary", html! { "Start a meeting" })) }
-                    a.button href={ (JOIN) "?visit" } { "Join a colleague's" }
+                    a.button href={ (JOIN) "?visit" } { "Join a colleague's meeting" }
                 }
                 @if host.may_meet { p.note { "Start a meeting to share with people in a video call, or in the room." } }
             }

@@ -55,7 +55,8 @@ pub(super) fn past_calls(past: &[(PastCall, Vec<Opened>)]) -> Markup {
                 @if !uses.is_empty() { (opened(uses)) }
                 p.quiet {
                     @if uses.is_empty() { "No one opened anything. " }
-                    @if call.cut_short { "Sharing was ended before the call was. " }
+                    @if call.cut_short && call.meeting { "An administrator or the time limit ended it. " }
+                    @else if call.cut_short { "Sharing was ended before the call was. " }
                     "All that you shared is closed again."
                 }
             }

@@ -47,7 +47,7 @@ pub(super) fn services(overview: &Overview, cookie: &Secret) -> Markup {
         ul { @for entry in &overview.services { (service(entry, pass.as_ref(), target)) } }
         @if overview.services.iter().any(|it| it.url.command().is_some()) {
             p.quiet {
-                "A command needs the scaca program on your computer"
+                "A command needs the scaca program, which your host's company can give you"
                 @if pass.is_some() { ". It acts as you for this call, so keep it to yourself." }
                 @else { ", set up with your own key." }
             }

@@ -1,11 +1,13 @@
 //! How the pages name people and things, with no word of the command line.
 
 use maud::{Markup, html};
+use percent_encoding::percent_decode_str;
 
 use crate::{
     api::{
         overview::{Kind, Thing},
         resource::{READ, WRITE},
+        share::Offer,
     },
     gateway::page::capital,
     model::Address,
@@ -22,12 +24,27 @@ pub(super) fn name(address: &Address) -> String {
 /// The same of someone as the audit log or a cookie names her. No one vouches for a guest's address.
 pub(super) fn reader(who: &str) -> String {
     let Some(guest) = who.strip_prefix("guest:") else {
-        return who.to_owned();
+        return who
+            .parse()
+            .ok()
+            .filter(Address::is_unknown)
+            .map_or_else(|| who.to_owned(), |it| name(&it));
     };
     match guest.split('#').next().unwrap_or(guest).parse::<Address>() {
         Ok(address) if address.is_unknown() => name(&address),
         Ok(address) => format!("{address} (a guest)"),
         Err(_) => "A guest".to_owned(),
+    }
+}
+
+/// An offer goes by its own name.
+pub(super) fn resource(name: &str) -> String {
+    match (Offer::user_in(name), name.rsplit_once('/')) {
+        (Some(user), Some((_, own))) => format!(
+            "{}, from {user}",
+            percent_decode_str(own).decode_utf8_lossy()
+        ),
+        _ => name.to_owned(),
     }
 }
 

@@ -1,6 +1,6 @@
 //! The sessions as an administrator is shown them.
 
-use std::sync::Arc;
+use std::{collections::HashSet, sync::Arc};
 
 use crate::{
     api::{
@@ -15,7 +15,7 @@ use crate::{
         sessions::Status,
         sharing::Sharing,
     },
-    model::Object,
+    model::{Object, Role},
     session::Session,
 };
 
@@ -40,7 +40,14 @@ pub async fn list(sharing: &Sharing, search: &str, basis: &Basis) -> Result<List
         tokio::task::yield_now().await;
     }
     let total = found.len();
-    found.retain(|it| search.is_empty() || matches(it, search));
+    if !search.is_empty() {
+        let offers = domain.standing_offers(basis)?;
+        let named = offers
+            .iter()
+            .filter(|it| has(&it.draft.proposal.name.plain(), search));
+        let offering = HashSet::<_>::from_iter(named.map(|it| &it.session));
+        found.retain(|it| offering.contains(&it.id) || matches(it, search));
+    }
     found.sort_unstable_by(|a, b| (b.started, &b.id).cmp(&(a.started, &a.id)));
     // Callers choose their call ids, and must not be able to crowd out a session that is asked for by its own.
     if let Some(at) = found
@@ -61,9 +68,19 @@ pub async fn list(sharing: &Sharing, search: &str, basis: &Basis) -> Result<List
     })
 }
 
+/// The page shows `guest-1` as "Guest 1".
+pub fn has(text: &str, search: &str) -> bool {
+    let text = text.to_lowercase();
+    text.contains(search) || text.replace('-', " ").contains(search)
+}
+
 fn matches(session: &Session, search: &str) -> bool {
-    let has = |text: &str| text.to_lowercase().contains(search);
+    let has = |text: &str| has(text, search);
+    let is_named = |it: &Role| has(&format!("{}.{}", it.owner.name, it.name.as_str()));
+    let mut sharers = session.sharers().iter();
     has(session.id.as_str())
+        || sharers
+            .any(|it| it.roles().any(is_named) && session.shares(&it.address).keys().any(is_named))
         || session.rooms().iter().any(|it| has(it.call_id.as_str()))
         || (session.participants())
             .any(|it| has(it.address.as_str()) || it.caller_id.as_deref().is_some_and(has))
@@ -101,7 +118,7 @@ fn show(judge: &Judge<'_, '_>, session: &Arc<Session>) -> Result<Call, Refusal> 
         let with = (offer.audience.iter()).filter_map(|it| recipient_of(&session, offer, it));
         shares.push(Shared {
             by: offer.user.clone(),
-            what: offer.draft.proposal.name.to_string(),
+            what: offer.draft.proposal.name.plain().into(),
             with: with.map(|it| it.address.clone()).collect(),
             supported: true,
         });

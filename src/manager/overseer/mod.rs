@@ -166,7 +166,7 @@ impl Overseer {
 
     fn connections(&self, search: &str, basis: &Basis) -> Result<Listed<Connection>, Refusal> {
         let count = self.census.count(basis)?;
-        let has = |text: &str| text.to_lowercase().contains(search);
+        let has = |text: &str| calls::has(text, search);
         let matches = |it: &&Connection| {
             search.is_empty()
                 || [&it.id, &it.who, &it.resource, &it.source.to_string()]

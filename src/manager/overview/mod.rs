@@ -17,7 +17,8 @@ use super::{
 };
 use crate::{
     api::{
-        overview::{Call, Host, Overview, Person, Visit},
+        directory::Entry,
+        overview::{Call, Host, Opened, Overview, Person, Shareable, Visit},
         portal::Secret,
     },
     model::{Address, EntityId},
@@ -61,10 +62,11 @@ impl Overviews {
             let was_removed = hers.is_some_and(|it| goes_on(it) && it.participant(key).is_none());
             (sessions.of_key(view, key, basis), was_removed)
         })?;
+        let open = services.open_to(key, basis).await?;
         let host = match domain.address_of(key)? {
             Some(user) => {
                 calls.retain(|it| it.0.visitor(key).is_some() && it.0.sharer(&user).is_none());
-                Some(self.host(&user, key, basis).await?)
+                Some(self.host(&user, key, &open, basis).await?)
             }
             None => None,
         };
@@ -72,7 +74,7 @@ impl Overviews {
             domain: domain.name.clone(),
             gateway: services.guarded.url(),
             visits: calls.iter().filter_map(|it| visit(it, key)).collect(),
-            services: services.open_to(key, basis).await?,
+            services: open,
             key,
             who,
             host,
@@ -80,7 +82,14 @@ impl Overviews {
         }))
     }
 
-    async fn host(&self, user: &Address, key: EntityId, basis: &Basis) -> Result<Host, Refusal> {
+    /// `open` is what she may use herself.
+    async fn host(
+        &self,
+        user: &Address,
+        key: EntityId,
+        open: &[Entry],
+        basis: &Basis,
+    ) -> Result<Host, Refusal> {
         let SignIn {
             sharing,
             sessions,
@@ -128,12 +137,18 @@ impl Overviews {
             call.opened = self
                 .history
                 .of(&session.id, session.call_ids(), user, basis)?;
+            if session.has_had_colleagues() {
+                hide_files(&mut call.opened, open, &call.shareable);
+            }
             calls.push(call);
         }
         let mut past = sessions.past_of(user)?;
         past.retain(|it| calls.iter().all(|call| call.view.id != it.session.as_str()));
         let past = past.into_iter().map(|it| {
-            let opened = self.history.of(&it.session, &it.calls, user, basis)?;
+            let mut opened = self.history.of(&it.session, &it.calls, user, basis)?;
+            if it.colleagues {
+                hide_files(&mut opened, open, &[]);
+            }
             Ok::<_, Refusal>((it, opened))
         });
         Ok(Host {
@@ -143,6 +158,18 @@ impl Overviews {
             is_administrator: self.overseer.is_administrator(key, basis).await?,
             calls,
         })
+    }
+}
+
+/// A colleague may have shared a folder whose files are no business of this host's.
+fn hide_files(uses: &mut [Opened], open: &[Entry], shareable: &[Shareable]) {
+    for used in uses {
+        let mut things = shareable.iter().flat_map(|it| &it.things);
+        if !things.any(|it| it.name == used.what)
+            && !open.iter().any(|it| it.name.plain() == used.what)
+        {
+            (used.files, used.has_more_files) = (Vec::new(), false);
+        }
     }
 }
 

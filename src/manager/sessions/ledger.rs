@@ -24,7 +24,7 @@ const KEEP_REVOKED: text::Duration = text::Duration(Duration::from_mins(20));
 pub const KEEP_ENDED: text::Duration = text::Duration(Duration::from_mins(20));
 
 /// How long a user's page shows a call that is over, and how many such it shows.
-pub(super) const KEEP_PAST: text::Duration = text::Duration(Duration::from_hours(24));
+pub(super) const KEEP_PAST: text::Duration = text::Duration(Duration::from_hours(20));
 const MAX_PAST: usize = 3;
 
 pub struct Ledger<'a> {
@@ -213,7 +213,7 @@ impl Ledger<'_> {
     /// Makes the wallet agree with a session that has been changed.
     pub fn save(&mut self, session: &mut Session, cause: &Cause) -> Result<(), Refusal> {
         for (user, mut call) in session.take_roll(self.now) {
-            call.cut_short = cause.cuts_short && !call.meeting;
+            call.cut_short = cause.cuts_short && !(call.meeting && cause.who == user.as_str());
             self.file_past(&user, call)?;
         }
         if session.is_over() {

@@ -13,7 +13,10 @@ use crate::{
     },
     gateway::{
         page::{self, HOME, Live},
-        portal::forms::{Forms, spoken},
+        portal::{
+            forms::{Forms, spoken},
+            words,
+        },
     },
     model::Address,
 };
@@ -82,7 +85,7 @@ impl Board {
         let it = survey.connections.shown.iter().find(|it| it.id == id)?;
         Some(html! {
             h2 #answer { "Cut this connection?" }
-            p { (kind(it.kind)) ": " b { (it.who) } ", " b { (it.resource) } ", since " (page::time(it.since)) }
+            p { (kind(it.kind)) ": " b { (words::reader(&it.who)) } ", " b { (words::resource(&it.resource)) } ", since " (page::time(it.since)) }
             p {
                 @if it.kind == Carries::SharersLink { "What is shared through it closes for everyone. " }
                 "It can be opened again for as long as the right to it lasts. If a call gives that right, end its session to prevent this."
@@ -109,7 +112,7 @@ impl Board {
             }
             section #find {
                 form #search .more method="get" action=(PATH) role="search" {
-                    label for="words" { "Find a person, a call or a resource" }
+                    label for="words" { "Find a person, a call, or what is shared or open" }
                     input #words type="search" name="search" value=(self.search) maxlength=(MAX_SEARCH);
                     button { "Search" }
                     @if !self.search.is_empty() { a.button href=(PATH) { "Show all" } }
@@ -159,7 +162,7 @@ impl Board {
                     b { (addresses(&call.users.shown, call.users.total)) }
                     span.quiet { @if call.meeting { ", in a meeting" } @else { ", on a call" } " since " (page::time(call.started)) }
                     @for it in &call.others.shown {
-                        div { "with " (it.address) " " span.quiet { "(" (standing(it)) ")" } }
+                        div { "with " (words::name(&it.address)) " " span.quiet { "(" (standing(it)) ")" } }
                     }
                     (more(&call.others))
                     @for it in &call.shares.shown {
@@ -182,9 +185,9 @@ impl Board {
         html! {
             li id=(row_id(&it.id)) {
                 div {
-                    b { (it.who) } " " span.tag { (kind(it.kind)) } " " b { (it.resource) }
+                    b { (words::reader(&it.who)) } " " span.tag { (kind(it.kind)) } " " b { (words::resource(&it.resource)) }
                     @if let Some(path) = &it.path { " " span.quiet { (path) } }
-                    small { "Since " (page::time(it.since)) ", from " (it.source) ", at " (it.manager) }
+                    small { "Since " (page::time(it.since)) ", from " (it.source) ", at the server " (it.manager) }
                 }
                 @if it.is_being_cut { span.warn { "Cut requested, not confirmed yet" } }
                 @else { (self.forms.with("which", &it.id).button("ask_cut", "danger", label)) }
@@ -209,7 +212,7 @@ fn names(call: &Call) -> String {
 }
 
 fn addresses(some: &[Address], total: usize) -> String {
-    let named = Vec::from_iter(some.iter().take(MAX_NAMED).map(Address::as_str));
+    let named = Vec::from_iter(some.iter().take(MAX_NAMED).map(words::name));
     match total.saturating_sub(named.len()) {
         0 => named.join(", "),
         more => format!("{} and {more} more", named.join(", ")),
@@ -217,7 +220,7 @@ fn addresses(some: &[Address], total: usize) -> String {
 }
 
 fn standing(who: &ParticipantView) -> String {
-    let mut words = match who.standing {
+    let mut said = match who.standing {
         Standing::Verified => "verified by their company",
         Standing::Guest => "a guest, not verified",
         Standing::FirstContact => "a first contact, not accepted yet",
@@ -225,13 +228,13 @@ fn standing(who: &ParticipantView) -> String {
         Standing::Unannounced => "not identified",
     }
     .to_owned();
-    words.extend(who.admitted_by.iter().map(|it| format!("; let in by {it}")));
-    words.extend(
+    said.extend(who.admitted_by.iter().map(|it| format!("; let in by {it}")));
+    said.extend(
         who.caller_id
             .iter()
             .map(|it| format!("; their phone says “{it}”")),
     );
-    words
+    said
 }
 
 fn kind(of: Carries) -> &'static str {

@@ -10,7 +10,10 @@ use crate::{
         oversight::{Explained, Inquiry, Reason},
         reference::{KEPT, Presence, Reference},
     },
-    gateway::page::{self, HOME},
+    gateway::{
+        page::{self, HOME},
+        portal::words,
+    },
 };
 
 pub const PATH: &str = "/.scaca/refusal";
@@ -71,10 +74,10 @@ fn found(reference: Reference, it: &Explained, is_administrator: bool) -> Markup
     html! {
         p { b { (why(it.reason, is_administrator)) } }
         dl {
-            dt { "Who" } dd { (it.who) }
+            dt { "Who" } dd { (words::reader(&it.who)) }
             dt { "When" } dd { (page::date(it.time)) }
-            @if let Some(resource) = &it.resource { dt { "What" } dd { (resource) } }
-            @if let Some(path) = &it.path { dt { "Address" } dd { (path) } }
+            @if let Some(resource) = &it.resource { dt { "What" } dd { (words::resource(resource)) } }
+            @if let Some(path) = it.path.as_ref().filter(|it| *it != "/") { dt { "Address" } dd { (path) } }
             @for (label, text) in &it.particulars { dt { (label) } dd { (text) } }
             dt { "Reference" } dd { (reference) }
         }
