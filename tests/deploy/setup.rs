@@ -107,7 +107,7 @@ fn a_repeated_or_refused_run_changes_nothing() {
         ("user add Alice", "is taken"),
         ("user add carol --key bob.id", "someone else's"),
         ("user add alice --key bob.id", "someone else's"),
-        ("user add carol --share member", "--with"),
+        ("user add carol --with bob@b.example", "--share"),
         (
             "user add carol --share member --with b.example",
             "address pattern",

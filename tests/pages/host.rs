@@ -263,3 +263,25 @@ fn she_sees_what_a_colleague_shares_and_has_her_summary_when_she_leaves() {
     alice.get(&home).says("opened admin").lacks("notes.txt");
     plain(alice.get(&home)).says("Your last call With Caller 1 (not verified)");
 }
+
+#[test]
+fn a_role_that_is_added_with_no_pattern_goes_to_no_one_until_she_picks_him() {
+    let lab = Lab::up();
+    let add = "user add dana --no-key --role member --share admin --domain-home";
+    run(&lab, "a", &format!("{add} {}", lab.home("a").display())).success();
+    let listed = lab.output("a", &["user", "list"]);
+    assert!(
+        listed.contains("shares CompanyA.admin with those whom she picks"),
+        "{listed}"
+    );
+    let mut meeting = lab.start("a", &["meet", "--user", "dana@a.example"]);
+    meeting.wait_for("the meeting is open");
+    let (dave, notes) = (
+        Visitor::guest(&gateway(&lab, "a")),
+        gateway(&lab, "a") + "/admin/notes.txt",
+    );
+    run(&lab, "a", &format!("session admit {}", dave.code)).success();
+    assert!(!dave.can_read(&notes));
+    run(&lab, "a", "session share admin --with guest-1").success();
+    assert!(dave.can_read(&notes));
+}

@@ -107,7 +107,8 @@ impl Answer {
         }
     }
 
-    fn with_reference(&self, reason: &str) -> String {
+    /// Adds the refusal's reference, if it has one.
+    pub fn with_reference(&self, reason: &str) -> String {
         let header = self.headers().get(reference::HEADER);
         match header.and_then(|it| it.to_str().ok()?.parse::<Reference>().ok()) {
             Some(it) => format!("{reason}; your host can look up why by the reference {it}"),

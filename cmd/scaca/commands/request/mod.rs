@@ -181,11 +181,8 @@ impl Args {
                 .await?;
         }
         if answer.is_denial() {
-            shell::note(format_args!(
-                "denied: {} may not use {}",
-                key.entity().name,
-                answer.url()
-            ));
+            let why = format!("{} may not use {}", key.entity().name, answer.url());
+            shell::note(format_args!("denied: {}", answer.with_reference(&why)));
             return Ok(Exit::No);
         }
         if !served {
