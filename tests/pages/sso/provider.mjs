@@ -4,7 +4,7 @@
 // what is in `state`, and answers with how often each path has been asked for.
 import { Buffer } from "node:buffer";
 import console from "node:console";
-import { createHmac, generateKeyPairSync, randomUUID, sign } from "node:crypto";
+import { createHmac, createPrivateKey, generateKeyPairSync, randomUUID, sign } from "node:crypto";
 import { readFileSync } from "node:fs";
 import http from "node:http";
 import https from "node:https";
@@ -29,7 +29,13 @@ const state = {
   faults: {},
 };
 const counts = {};
-const newKey = () => generateKeyPairSync("rsa", { modulusLength: 2048 }).privateKey;
+
+// By way of PEM, since Node 20 can deadlock when it exports a key object that it has just generated.
+function newKey() {
+  const [privateKeyEncoding, publicKeyEncoding] = ["pkcs8", "spki"].map((type) => ({ type, format: "pem" }));
+  const pair = generateKeyPairSync("rsa", { modulusLength: 2048, privateKeyEncoding, publicKeyEncoding });
+  return createPrivateKey(pair.privateKey);
+}
 
 function forge(token, own) {
   const [header, claims] = token.split(".", 2).map((it) => JSON.parse(Buffer.from(it, "base64url")));
