@@ -125,7 +125,7 @@ fn check(rig: &Rig) -> String {
     assert_eq!(rig.send("/wiki/", &[]), (403, None));
     assert_eq!(rig.send("/chat/", &WEBSOCKET), (403, None));
     browser.open(&hosted);
-    browser.until("/denied|Forbidden/.test(document.body.innerText)");
+    browser.until("/not shared with you|Forbidden/.test(document.body.innerText)");
     assert_eq!(rig.last(), None);
     assert!(lab.output("a", &["audit"]).contains("/wiki/a b"));
     answer

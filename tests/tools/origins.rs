@@ -307,6 +307,6 @@ fn a_shared_page_reaches_neither_scaca_s_pages_nor_another_resource() {
         "document.body.appendChild(Object.assign(document.createElement('form'), {{ method: 'post', action: '{crm}/probe' }})).submit()"
     );
     browser.evaluate(&form);
-    browser.shows("did not come from a page of this site");
+    browser.shows("The request came from another site");
     assert!(two.crm.1.seen.lock().iter().all(|it| it.uri != "/probe"));
 }
