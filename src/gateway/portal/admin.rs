@@ -193,6 +193,6 @@ impl Visit<'_> {
 
     fn offer_sign_in(&self, refusal: Refusal) -> Trouble {
         let target = Message::from(self.parts).target;
-        Trouble::from(refusal).offering(sso::offer(&*self.site.portal, Some(target)))
+        sso::offering(self.site, Some(target), refusal)
     }
 }

@@ -22,7 +22,7 @@ pub use self::{
     peers::Peer,
     recent::LATELY,
     resources::{CREATE_ROLE, ROLE_DATABASE, on_its_line, read_resources},
-    rules::shareable_role,
+    rules::{gateway_role, shareable_role},
     settings::Settings,
     topics::{Basis, Topic, Topics},
     watched::Watched,

@@ -12,6 +12,7 @@ use serde_json::json;
 
 use super::{
     files,
+    rules::gateway_role,
     topics::{Basis, Topic},
 };
 use crate::{
@@ -19,7 +20,7 @@ use crate::{
         resource::WRITE,
         share::{OFFER, Offer, OfferSet},
     },
-    format::{Names, notation},
+    format::Names,
     home::{self, Config},
     model::{Address, Entity, Role},
     session::SessionId,
@@ -55,19 +56,14 @@ pub struct Offers {
     held: Mutex<HashMap<String, Weak<Offer>>>,
 }
 
-/// `gateway.share`. A name without a dot is one of the domain's roles.
+/// `gateway.share`.
 pub fn read_sharing_role(
     config: &Config,
     root: &Entity,
     names: &dyn Names,
 ) -> Result<Option<Role>, home::Error> {
     let Setting { share } = config.section("gateway")?.unwrap_or_default();
-    let role = share.map(|text| match text.contains('.') {
-        true => notation::parse_role(&text, names).map_err(|it| it.to_string()),
-        false => (text.parse().map(|it| Role::new(root.clone(), it))).map_err(|it| it.to_string()),
-    });
-    let refuse = |why| format!("share: {why}; name one of the domain's roles, as in \"member\"");
-    (role.transpose()).map_err(|why| config.error("gateway", refuse(why)))
+    gateway_role(config, ("share", "member"), share, root, names)
 }
 
 impl Offers {

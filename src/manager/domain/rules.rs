@@ -1,4 +1,4 @@
-//! The users' share rules: `[[share]]` in `scaca.toml`.
+//! The users' share rules, `[[share]]` in `scaca.toml`, and how that file names a role.
 
 use std::collections::HashMap;
 
@@ -6,8 +6,8 @@ use serde::Deserialize;
 
 use crate::{
     format::{Names, notation},
-    home::Config,
-    model::{Address, Role},
+    home::{self, Config},
+    model::{Address, Entity, Role},
     session::{Offer, Pattern},
 };
 
@@ -73,4 +73,21 @@ pub(super) fn read_role(text: &str, names: &dyn Names) -> Result<Role, String> {
         true => why.to_string(),
         false => format!("{text} is not a role: write it with its owner, as in CompanyA.{text}"),
     })
+}
+
+/// The role that a setting of `[gateway]` names. A name without a dot is one of the domain's roles.
+pub fn gateway_role(
+    config: &Config,
+    (setting, example): (&str, &str),
+    text: Option<String>,
+    root: &Entity,
+    names: &dyn Names,
+) -> Result<Option<Role>, home::Error> {
+    let role = text.map(|text| match text.contains('.') {
+        true => notation::parse_role(&text, names).map_err(|it| it.to_string()),
+        false => (text.parse().map(|it| Role::new(root.clone(), it))).map_err(|it| it.to_string()),
+    });
+    let refuse =
+        |why| format!("{setting}: {why}; name one of the domain's roles, as in \"{example}\"");
+    (role.transpose()).map_err(|why| config.error("gateway", refuse(why)))
 }

@@ -13,9 +13,9 @@ use crate::{
         domain::{Basis, Topic},
         error::Refusal,
         sessions::Status,
-        sharing::Sharing,
+        sharing::{Sharing, may_assign},
     },
-    model::{Object, Role},
+    model::Role,
     session::Session,
 };
 
@@ -93,14 +93,9 @@ fn show(judge: &Judge<'_, '_>, session: &Arc<Session>) -> Result<Call, Refusal> 
     let mut shares = Vec::new();
     for sharer in session.sharers() {
         for (role, with) in session.shares(&sharer.address) {
-            let (what, right) = (
-                role.notation(view.names()),
-                Object::right_to_assign(role.clone()),
-            );
+            let what = role.notation(view.names());
             let supported = match &sharer.signer {
-                Ok(it) if shares.len() < MAX_NAMED => {
-                    role.owner == *it || judge.holds(it.id, &right)?.is_held()
-                }
+                Ok(it) if shares.len() < MAX_NAMED => may_assign(judge, it, &role)?,
                 _ => false,
             };
             shares.push(Shared {

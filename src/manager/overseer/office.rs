@@ -6,11 +6,11 @@ use parking_lot::Mutex;
 use serde::Deserialize;
 
 use crate::{
-    format::{Names, notation},
+    format::Names,
     home::{self, Config},
     manager::{
         authorizer::{Authorizer, Calls, Judge},
-        domain::{Basis, Domain, Topic, Watched},
+        domain::{Basis, Domain, Topic, Watched, gateway_role},
         error::{Error, Refusal},
     },
     model::{Entity, EntityId, Role},
@@ -75,17 +75,11 @@ impl Office {
     }
 }
 
-/// A name without a dot is one of the domain's roles.
 fn read_role(
     config: &Config,
     root: &Entity,
     names: &dyn Names,
 ) -> Result<Option<Role>, home::Error> {
     let Setting { admin } = config.section("gateway")?.unwrap_or_default();
-    let role = admin.map(|text| match text.contains('.') {
-        true => notation::parse_role(&text, names).map_err(|it| it.to_string()),
-        false => (text.parse().map(|it| Role::new(root.clone(), it))).map_err(|it| it.to_string()),
-    });
-    let refuse = |why| format!("admin: {why}; name one of the domain's roles, as in \"admin\"");
-    (role.transpose()).map_err(|why| config.error("gateway", refuse(why)))
+    gateway_role(config, ("admin", "admin"), admin, root, names)
 }

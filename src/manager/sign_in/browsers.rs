@@ -10,8 +10,7 @@ use crate::{
     wallet::{Ending, Error, Snapshot, Transaction},
 };
 
-/// Gives the cookie to set: `new`, or the `old` one if that is hers, since the cookies of other
-/// hosts hang on it. An old one that is someone else's ends.
+/// Gives the cookie to set, as [`Browser::sign_in`] does.
 pub fn sign_in(
     wallet: &mut Transaction,
     (user, key): (&Address, EntityId),
@@ -20,14 +19,7 @@ pub fn sign_in(
     now: Timestamp,
 ) -> Result<Secret, Error> {
     let (who, call) = (user.name().to_string(), None);
-    let browser = Browser { key, who, call };
-    if let Some(old) = old
-        && Browser::take(wallet, old, now)?.is_some_and(|it| it.key == key)
-    {
-        browser.keep(wallet, old, now)?;
-        return Ok(old.clone());
-    }
-    Ok(browser.issue_as(new, wallet, now)?.0)
+    Browser { key, who, call }.sign_in(wallet, new, old, now)
 }
 
 /// The key that a cookie was given for, unless it has been signed out or has run out.

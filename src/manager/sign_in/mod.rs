@@ -119,6 +119,10 @@ impl SignIn {
     }
 
     pub fn browser(&self, cookie: &Presented, basis: &Basis) -> Result<Option<EntityId>, Refusal> {
+        Ok(self.signed_in(cookie, basis)?.map(|it| it.key))
+    }
+
+    fn signed_in(&self, cookie: &Presented, basis: &Basis) -> Result<Option<Browser>, Refusal> {
         basis.on(Topic::Records(Browser::KIND));
         let now = self.domain.clock.now();
         let found = self.domain.wallet.read(|wallet| {
@@ -132,8 +136,8 @@ impl SignIn {
             Browser::at(wallet, &place, now)
         })?;
         basis.until(found.as_ref().map(|it| it.1));
-        let key = found.map(|it| it.0.key);
-        Ok(if self.is_revoked(key)? { None } else { key })
+        let is_void = self.is_revoked(found.as_ref().map(|it| it.0.key))?;
+        Ok(found.map(|it| it.0).filter(|_| !is_void))
     }
 
     /// A guest is nothing but her cookie, so she leaves the call with it.
@@ -158,10 +162,8 @@ impl SignIn {
         basis: &Basis,
     ) -> Result<Option<(EntityId, String, Option<SessionId>)>, Refusal> {
         let (secret, host) = (cookie.clone(), None);
-        if self.browser(&Presented { secret, host }, basis)?.is_none() {
-            return Ok(None);
-        }
-        Ok((self.find::<Browser>(cookie)?).map(|it| (it.key, it.who, it.call)))
+        let browser = self.signed_in(&Presented { secret, host }, basis)?;
+        Ok(browser.map(|it| (it.key, it.who, it.call)))
     }
 
     pub async fn invite(
@@ -312,14 +314,10 @@ fn spend(
     let mut event = Event::new(now, "sign-in", &browser.who, "a browser");
     event.detail = serde_json::json!({ "key": key });
     ledger.wallet.audit(&event)?;
-    // The cookies of other hosts hang on the old one: they go on for the same key, and else end.
-    if let Some(old) = old
-        && Browser::take(ledger.wallet, old, now)?.is_some_and(|it| it.key == key)
-    {
-        browser.keep(ledger.wallet, old, now)?;
-        return Ok((old.clone(), to));
-    }
-    Ok((browser.issue_as(cookie, ledger.wallet, now)?.0, to))
+    Ok((
+        browser.sign_in(ledger.wallet, cookie, old.as_ref(), now)?,
+        to,
+    ))
 }
 
 fn spent() -> Refusal {

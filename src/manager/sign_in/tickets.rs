@@ -143,6 +143,24 @@ pub(super) struct Browser {
 }
 
 impl Browser {
+    /// Gives the cookie to set: `new`, or the `old` one if that is this key's, since the cookies of
+    /// other hosts hang on it. An old one that is someone else's ends.
+    pub fn sign_in(
+        self,
+        wallet: &mut Transaction,
+        new: Secret,
+        old: Option<&Secret>,
+        now: Timestamp,
+    ) -> Result<Secret, Error> {
+        if let Some(old) = old
+            && Self::take(wallet, old, now)?.is_some_and(|it| it.key == self.key)
+        {
+            self.keep(wallet, old, now)?;
+            return Ok(old.clone());
+        }
+        Ok(self.issue_as(new, wallet, now)?.0)
+    }
+
     pub fn end_all(wallet: &mut Transaction, key: EntityId) -> Result<(), Error> {
         let alike = wallet.list::<Kept<Self>>(&Secret::new(key.as_bytes()).owner())?;
         let mut hers = alike.iter().filter(|it| it.value.0.key == key);
