@@ -9,6 +9,7 @@ use url::Url;
 use super::{fault::Fault, settings::is_protected};
 use crate::{
     api::{client::root_cause, sso::Reason},
+    model::Endpoint,
     transport::tls,
 };
 
@@ -30,8 +31,12 @@ pub enum FetchError {
 }
 
 impl Fetcher {
-    pub fn new(issuer: &Url, ca_file: Option<&Path>) -> Result<Self, String> {
-        let http = reqwest::Client::builder()
+    pub fn new(
+        issuer: &Url,
+        ca_file: Option<&Path>,
+        proxy: Option<&Endpoint>,
+    ) -> Result<Self, String> {
+        let mut http = reqwest::Client::builder()
             .redirect(reqwest::redirect::Policy::none())
             .no_proxy()
             .user_agent("scaca")
@@ -40,6 +45,9 @@ impl Fetcher {
             // Sign-ins are few, and a code that is sent on a dead connection cannot be sent again.
             .pool_max_idle_per_host(0)
             .timeout(TIMEOUT);
+        if let Some(proxy) = proxy {
+            http = http.proxy(reqwest::Proxy::https(proxy.url()).map_err(|it| root_cause(&it))?);
+        }
         Ok(Self {
             http: http.build().map_err(|it| root_cause(&it))?,
             issuer: issuer.clone(),

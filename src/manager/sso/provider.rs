@@ -115,7 +115,11 @@ type Client = oidc::CoreClient<
 
 impl Provider {
     pub fn new(settings: &Settings, config: &Config) -> Result<Self, home::Error> {
-        let fetcher = Fetcher::new(settings.issuer.url(), settings.ca_file.as_deref());
+        let fetcher = Fetcher::new(
+            settings.issuer.url(),
+            settings.ca_file.as_deref(),
+            settings.proxy.as_ref(),
+        );
         Ok(Self {
             issuer: settings.issuer.clone(),
             client_id: ClientId::new(settings.client_id.clone()),

@@ -8,6 +8,7 @@ use url::{Host, Url};
 
 use crate::{
     home::{self, Config},
+    model::Endpoint,
     text::excerpt,
 };
 
@@ -27,6 +28,8 @@ pub struct Settings {
     client_secret_file: Option<PathBuf>,
     /// More authorities to trust for the provider.
     pub ca_file: Option<PathBuf>,
+    /// An HTTP proxy through which a provider that speaks https is reached.
+    pub proxy: Option<Endpoint>,
     #[serde(default, deserialize_with = "read_label")]
     pub label: Option<String>,
 }

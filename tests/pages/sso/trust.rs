@@ -206,7 +206,7 @@ fn a_fetch_follows_no_redirect_and_has_a_size() {
 }
 
 #[test]
-#[ignore = "needs node, SCACA_NODE_MODULES and openssl"]
+#[ignore = "needs node, SCACA_NODE_MODULES, openssl and tinyproxy"]
 fn a_public_client_signs_in_over_tls_under_a_private_authority() {
     let mut firm = Firm::planned();
     let mut openssl = Command::new("openssl");
@@ -229,5 +229,22 @@ fn a_public_client_signs_in_over_tls_under_a_private_authority() {
     firm.restart();
     let mut dana = Browser::default();
     dana.authority = reqwest::Certificate::from_pem(&fs::read(certificate).unwrap()).ok();
+    let mut behind_a_proxy = dana.clone();
     dana.sign_in(&firm.gateway, "dana").is(200, "dana");
+
+    // With a proxy named, the provider is reached through it and in no other way.
+    let address = free_address();
+    firm.edit("'public'", &format!("'public'\nproxy = '{address}'"));
+    firm.restart();
+    firm.explains(&start(&firm).is(503, ""), "cannot reach");
+    let (host, port) = address.split_once(':').unwrap();
+    let settings = firm.home().join("tinyproxy.conf");
+    fs::write(&settings, format!("Listen {host}\nPort {port}\n")).unwrap();
+    let mut tinyproxy = Command::new("tinyproxy");
+    tinyproxy.arg("-dc").arg(settings);
+    let _proxy = crate::support::Process::start(tinyproxy);
+    eventually("the proxy", || (start(&firm).status == 303).then_some(()));
+    behind_a_proxy
+        .sign_in(&firm.gateway, "dana")
+        .is(200, "dana");
 }
