@@ -37,7 +37,9 @@ def conference(bench: Bench) -> Iterator[Line]:
     size = 3 if bench.quick else 20
     small, large = _conference(bench, 2), _conference(bench, size)
     for name, many, two in zip(("host's", "guests'"), large, small):
-        yield Line(f"CPU per leg in the {name} domain, {size} parties", "ms", many, "2 parties", two)
+        yield Line(
+            f"CPU per leg in the {name} domain, {size} parties", "ms", many, "2 parties", two
+        )
 
 
 def managers(bench: Bench) -> Iterator[Line]:
@@ -50,7 +52,11 @@ def managers(bench: Bench) -> Iterator[Line]:
 
 def held(bench: Bench) -> Iterator[Line]:
     """what a call costs its manager while it lasts, on SQLite and on PostgreSQL"""
-    works = ("renewing all calls' lease on PostgreSQL", "  its CPU", "a manager's memory per held call")
+    works = (
+        "renewing all calls' lease on PostgreSQL",
+        "  its CPU",
+        "a manager's memory per held call",
+    )
     figures = zip(works, ("µs", "µs", "KiB"), _held(bench, True), _held(bench, False))
     for work, unit, figure, base in figures:
         yield Line(work, unit, figure, "SQLite", base)
@@ -129,6 +135,8 @@ def _managers(bench: Bench, count: int) -> tuple[float, float, float]:
     with ExitStack() as stack:
         database = stack.enter_context(postgres(bench))
         near, far = Domain(bench, "a", ["alice"], _url(database)), Domain(bench, "b", ["bob"])
+        near.gateway_port = 0
+        near.configure()
         stack.enter_context(far.manager())
         ports = [near.manager_port, free_port()][:count]
         servers = [stack.enter_context(near.manager(it)) for it in ports]

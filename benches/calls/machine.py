@@ -7,7 +7,7 @@ import socket
 import subprocess
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 HOST = "127.0.0.1"
@@ -31,9 +31,16 @@ class Process:
         self.log = log
 
     def cpu(self) -> float:
-        """User and system seconds so far."""
-        # The id that clock_getcpuclockid(3) gives. /proc counts only in hundredths.
-        return sum(time.clock_gettime(~pid << 3 | 2) for pid in _family(self.child.pid))
+        """User and system seconds so far, with those of children that have ended."""
+        while True:
+            family = _family(self.child.pid)
+            with suppress(OSError):
+                seconds = sum(map(_seconds, family))
+                # One that has ended meanwhile may have been counted twice.
+                if family == _family(self.child.pid):
+                    return seconds
+            if self.child.poll() is not None:
+                raise Failure(f"{self.log.stem} has ended\n{self.output()[-2000:]}")
 
     def memory(self) -> float:
         """The proportional set size in MiB, in which a shared page counts once."""
@@ -100,6 +107,31 @@ def has_udp_listener(port: int) -> bool:
     return any(it.split()[1].endswith(f":{port:04X}") for it in sockets)
 
 
+def has_tcp_listener(port: int) -> bool:
+    sockets = (it.split() for it in Path("/proc/net/tcp").read_text().splitlines())
+    return any(it[1].endswith(f":{port:04X}") and it[3] == "0A" for it in sockets)
+
+
+def eventually(holds: Callable[[], bool], seconds: float = PATIENCE) -> bool:
+    deadline = time.monotonic() + seconds
+    while not holds():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.2)
+    return True
+
+
+@contextmanager
+def profiled(file: Path, processes: Sequence[Process]) -> Iterator[None]:
+    pids = ",".join(str(it.child.pid) for it in processes)
+    # A file that is there is taken to show that perf has begun.
+    file.unlink(missing_ok=True)
+    command: Command = ["perf", "record", "-g", "-F", 999, "-p", pids, "-o", file]
+    with start(command, file.with_suffix(".log")) as perf:
+        perf.wait_until("profile", lambda: file.exists() and file.stat().st_size > 0)
+        yield
+
+
 def file_system(folder: Path) -> str:
     return run(["df", "--output=fstype", folder]).split()[-1]
 
@@ -113,14 +145,22 @@ def hardware() -> str:
 
 def _family(root: int) -> list[int]:
     family = [root]
-    for stat in Path("/proc").glob("[0-9]*/stat"):
-        try:
-            parent = int(stat.read_text().rpartition(")")[2].split()[1])
-        except OSError:
-            continue
-        if parent == root:
-            family.append(int(stat.parent.name))
+    for pid in filter(str.isdigit, os.listdir("/proc")):
+        with suppress(OSError):
+            if int(_stat(int(pid))[1]) == root:
+                family.append(int(pid))
     return family
+
+
+def _seconds(pid: int) -> float:
+    reaped = sum(map(int, _stat(pid)[13:15])) / os.sysconf("SC_CLK_TCK")
+    # The id that clock_getcpuclockid(3) gives. /proc counts only in hundredths.
+    return time.clock_gettime(~pid << 3 | 2) + reaped
+
+
+def _stat(pid: int) -> list[str]:
+    """The fields of proc_pid_stat(5) that follow the name."""
+    return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
 
 
 def _field(file: Path, name: str) -> str:

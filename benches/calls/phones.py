@@ -107,7 +107,11 @@ class Phone(socket.socket):
     def register(self, address: str) -> None:
         (user, domain), port = address.split("@"), self.port
         uri = f"sip:{domain}"
-        headers = [f"From: <sip:{address}>;tag=r", f"To: <sip:{address}>", f"Call-ID: {user}-{port}"]
+        headers = [
+            f"From: <sip:{address}>;tag=r",
+            f"To: <sip:{address}>",
+            f"Call-ID: {user}-{port}",
+        ]
         headers += [f"Contact: <sip:{user}@{HOST}:{port}>", "Expires: 3600"]
         response = self._ask(self._request("REGISTER", uri, 1, headers))
         if nonce := re.search(r'nonce="(.*?)"', response):
@@ -141,7 +145,9 @@ class Phone(socket.socket):
         _expect_ok(self._ask(self._request("BYE", target, 2, headers)))
         return seconds
 
-    def _request(self, method: str, uri: str, cseq: int, headers: list[str], body: str = "") -> bytes:
+    def _request(
+        self, method: str, uri: str, cseq: int, headers: list[str], body: str = ""
+    ) -> bytes:
         via = f"Via: SIP/2.0/UDP {HOST}:{self.port};branch=z9hG4bK{uuid.uuid4().hex}"
         lines = [f"{method} {uri} SIP/2.0", via, "Max-Forwards: 70", f"CSeq: {cseq} {method}"]
         return "\r\n".join([*lines, *headers, f"Content-Length: {len(body)}", "", body]).encode()

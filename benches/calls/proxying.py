@@ -28,9 +28,9 @@ def cpu(bench: Bench) -> Iterator[Line]:
 def access(bench: Bench) -> Iterator[Line]:
     """CPU for each call in one domain's proxy and manager, with access control on"""
     rate = bench.rate
-    proxy, manager = _guarded_cpu(bench, HOLD)
+    proxy, manager = _guarded_cpu(bench, "access", HOLD)
     work = f"CPU per call at {rate:,} calls/s, access control on"
-    yield Line(work, "µs", proxy + manager, "Kamailio", _cpu(bench, kamailio), at_most=1.5)
+    yield Line(work, "µs", proxy + manager, "Kamailio", _cpu(bench, kamailio), at_most=1.25)
     yield Line("  of which the proxy", "µs", proxy)
     yield Line("  of which the manager", "µs", manager)
 
@@ -39,7 +39,8 @@ def busy(bench: Bench) -> Iterator[Line]:
     """the same, as one user's calls at once grow"""
     # At the full rate, two cores have no room left for the renewals.
     slower, longer = replace(bench, rate=(bench.rate + 1) // 2), 4 * HOLD
-    few, many = sum(_guarded_cpu(slower, 0)), sum(_guarded_cpu(slower, longer))
+    few = sum(_guarded_cpu(slower, "busy-few", 0))
+    many = sum(_guarded_cpu(slower, "busy", longer))
     work = f"CPU per call, one user in {longer * slower.rate:,.0f} calls at once"
     yield Line(work, "µs", many, "calls that end at once", few)
 
@@ -89,12 +90,17 @@ def top_rate(bench: Bench) -> Iterator[Line]:
 def overload(bench: Bench) -> Iterator[Line]:
     """more INVITEs than the proxy can read, and then ordinary calls"""
     rate = bench.rate
-    with plain_proxy(bench) as server, answering(bench, server.port):
-        with Phone(server.port) as phone, Phone(server.port) as silent:
-            silent.register("silent@a.example")
+    with (
+        plain_proxy(bench) as server,
+        answering(bench, server.port),
+        Phone(server.port) as phone,
+        Phone(server.port) as silent,
+    ):
+        silent.register("silent@a.example")
+        with bench.measure("overload", server):
             offered, refused = _flood(phone, "silent@a.example")
-            seconds = _recovery(server.port)
-            _lossless(server, dial(bench, server.port, Calls.plain(2 * rate), rate))
+        seconds = _recovery(server.port)
+        _lossless(server, dial(bench, server.port, Calls.plain(2 * rate), rate))
     yield Line(f"overload, at {offered:,.0f} INVITEs/s: answered 503", "INVITEs", refused)
     yield Line("  from its end to the next call, and none lost after", "ms", seconds * 1e3)
 
@@ -135,7 +141,7 @@ def _guarded(bench: Bench, count: int) -> Iterator[_Guarded]:
         near.check_sessions(count)
 
 
-def _guarded_cpu(bench: Bench, hold: float) -> tuple[float, float]:
+def _guarded_cpu(bench: Bench, name: str, hold: float) -> list[float]:
     rate, count = bench.rate, _count(bench)
     with _guarded(bench, count) as it, it.domain.api() as api:
         served = 0
@@ -147,20 +153,19 @@ def _guarded_cpu(bench: Bench, hold: float) -> tuple[float, float]:
                 api.credential(CALLEE)
                 served += 1
 
-        before = it.proxy.process.cpu(), it.manager.process.cpu()
-        _lossless(it.proxy, dial(bench, it.proxy.port, it.calls, rate, hold, fetch))
-        fetch(count / rate)
-        proxy, manager = it.proxy.process.cpu() - before[0], it.manager.process.cpu() - before[1]
-    return proxy / count * 1e6, manager / count * 1e6
+        with bench.measure(name, it.proxy, it.manager) as spent:
+            _lossless(it.proxy, dial(bench, it.proxy.port, it.calls, rate, hold, fetch))
+            fetch(count / rate)
+    return [seconds / count * 1e6 for seconds in spent.cpu]
 
 
 @cache
 def _cpu(bench: Bench, start: Start) -> float:
     rate, count = bench.rate, _count(bench)
     with start(bench) as server, answering(bench, server.port):
-        before = server.process.cpu()
-        _lossless(server, dial(bench, server.port, Calls.plain(count), rate, HOLD))
-        return (server.process.cpu() - before) / count * 1e6
+        with bench.measure("cpu", server) as spent:
+            _lossless(server, dial(bench, server.port, Calls.plain(count), rate, HOLD))
+    return spent.cpu[0] / count * 1e6
 
 
 def _count(bench: Bench) -> int:

@@ -1,18 +1,21 @@
 #!/usr/bin/env python3
-"""Measures what a call costs in scaca, beside Kamailio. README.md says how."""
+"""Measures the running scaca, beside Kamailio, nginx and OpenSSH. README.md says how."""
 
 import argparse
 import os
+import resource
 import signal
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 sys.dont_write_bytecode = True
 
 import growth
 import proxying
+import serving
 from machine import Failure, file_system, hardware, run
 from servers import ROOT, Bench
 from table import Line, markdown
@@ -29,6 +32,9 @@ ROWS = {
     "conference": growth.conference,
     "managers": growth.managers,
     "held": growth.held,
+    "browser": serving.browser,
+    "download": serving.download,
+    "connect": serving.connect,
 }
 
 
@@ -37,10 +43,14 @@ def main() -> int:
     # An exit, unlike the signal's default, stops the servers on its way out.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(2))
     os.environ["PATH"] += ":/usr/sbin"
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     try:
+        if profiles := arguments.profile and arguments.profile.resolve():
+            profiles.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix="scaca-bench-", dir=arguments.dir) as work:
             rate = arguments.rate or (50 if arguments.quick else 1_000)
-            bench = Bench(_binary(), Path(work).resolve(), arguments.quick, rate)
+            bench = Bench(_binary(), Path(work).resolve(), arguments.quick, rate, profiles)
             return _measure(bench, arguments.rows or list(ROWS))
     except (Failure, OSError, subprocess.CalledProcessError) as error:
         print(f"error: {error}", file=sys.stderr)
@@ -58,11 +68,13 @@ def _measure(bench: Bench, rows: list[str]) -> int:
     status = 0
     for row in rows:
         print(f"{row}: {ROWS[row].__doc__}", file=sys.stderr)
+        began = time.monotonic()
         try:
             lines += ROWS[row](bench)
         except (Failure, OSError) as error:
             print(f"error: {row}: {error}", file=sys.stderr)
             status = 1
+        print(f"  {time.monotonic() - began:.0f} s", file=sys.stderr)
     print(f"{heading}\n\n{markdown(lines)}")
     if bench.quick:
         print("\nA quick run shows that the benchmark works. Its figures mean nothing.")
@@ -79,6 +91,7 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument("--quick", action="store_true", help="a few calls, to see that it works")
     parser.add_argument("--rate", type=int, help="calls a second, where 1000 are too many")
     parser.add_argument("--dir", default="/var/tmp", help="a folder on a disk (%(default)s)")
+    parser.add_argument("--profile", type=Path, metavar="DIR", help="keep perf's records of scaca")
     arguments = parser.parse_args()
     for row in set(arguments.rows) - set(ROWS):
         parser.error(f"there is no row {row}; choose from {', '.join(ROWS)}")

@@ -8,17 +8,42 @@ import tempfile
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from machine import HOST, PATIENCE, Failure, Process, free_port, has_udp_listener, run, start
+from machine import (
+    HOST,
+    PATIENCE,
+    Failure,
+    Process,
+    eventually,
+    free_port,
+    has_udp_listener,
+    profiled,
+    run,
+    start,
+)
 
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parent.parent
 PASSWORD = "benchmark"
+
+
+@dataclass(frozen=True)
+class Server:
+    process: Process
+    port: int
+
+
+@dataclass
+class Spent:
+    """The time that some work took, and the CPU seconds of each server in it."""
+
+    seconds: float = 0
+    cpu: Sequence[float] = ()
 
 
 @dataclass(frozen=True)
@@ -27,15 +52,23 @@ class Bench:
     work: Path
     quick: bool
     rate: int
+    profiles: Path | None
 
     def folder(self, name: str) -> Path:
         return Path(tempfile.mkdtemp(prefix=f"{name}-", dir=self.work))
 
-
-@dataclass(frozen=True)
-class Server:
-    process: Process
-    port: int
+    @contextmanager
+    def measure(self, name: str, *servers: Server) -> Iterator[Spent]:
+        """What it gives is filled in at the end. Those that are scaca may be profiled as `name`."""
+        processes, spent = [it.process for it in servers], Spent()
+        ours = [it for it in processes if Path(f"/proc/{it.child.pid}/exe").resolve() == self.scaca]
+        with ExitStack() as stack:
+            if self.profiles and ours:
+                stack.enter_context(profiled(self.profiles / f"{name}.data", ours))
+            before, began = [it.cpu() for it in processes], time.perf_counter()
+            yield spent
+            spent.seconds = time.perf_counter() - began
+            spent.cpu = [it.cpu() - earlier for it, earlier in zip(processes, before)]
 
 
 class Domain:
@@ -47,7 +80,7 @@ class Domain:
         self.bench, self.name, self.wallet, self.lease = bench, f"{letter}.example", wallet, lease
         self.company = company = f"Company{letter.upper()}"
         self.users, self.home = users, bench.folder(self.name)
-        self.proxy_port, self.manager_port = free_port(), free_port()
+        self.proxy_port, self.manager_port, self.gateway_port = (free_port() for _ in range(3))
         self.configure()
         self.scaca("keygen", company, *users)
         grants = (
@@ -55,20 +88,22 @@ class Domain:
             for user in users
             for role in (f'"user:{user}@{self.name}"', "member", "member'")
         )
-        self.scaca("delegate", "--store", "--file", "-", text="".join(grants))
+        access = f"[{company}.member -> {company}.access] {company}\n"
+        self.scaca("delegate", "--store", "--file", "-", text="".join([*grants, access]))
         policy = self.home / "create-role.xml"
         template = (ROOT / "demo/policies" / policy.name).read_text()
         policy.write_text(template.replace("@COMPANY@", company))
         self.scaca("policy", "add", policy)
 
-    def configure(self, peers: Sequence["Domain"] = ()) -> None:
+    def configure(self, peers: Sequence["Domain"] = (), gateway: str = "") -> None:
+        """Writes the settings anew, with no resource. `gateway` is more lines of that section."""
         routes = ", ".join(f'"{it.name}" = "{HOST}:{it.proxy_port}"' for it in peers)
         sections = [
             "version = 1",
             f'[domain]\nname = "{self.name}"\nentity = "{self.company}"',
             f'[manager]\nlisten = "{HOST}:{self.manager_port}"\nreach = ["loopback"]',
             f'lease = "{self.lease}"' if self.lease else "",
-            f'[gateway]\nlisten = "{HOST}:0"',
+            f'[gateway]\nlisten = "{HOST}:{self.gateway_port}"\nhosts = "*.localhost"\n{gateway}',
             f'[proxy]\nlisten = "{HOST}:{self.proxy_port}"\nroutes = {{ {routes} }}',
             f'[wallet]\nurl = "{self.wallet}"' if self.wallet else "",
         ]
@@ -78,6 +113,11 @@ class Domain:
             for user in self.users
         )
         (self.home / "scaca.toml").write_text("\n".join(sections) + "\n")
+
+    def add_resource(self, name: str, *flags: str | Path) -> str:
+        """Gives its URL. It is open to members."""
+        added = self.scaca("resource", "add", name, "--role", "access", "--json", *flags)
+        return str(json.loads(added)["url"])
 
     def scaca(self, *arguments: str | Path, text: str = "") -> str:
         return run([self.bench.scaca, "--home", self.home, *arguments], text)
@@ -97,10 +137,16 @@ class Domain:
 
     @contextmanager
     def api(self, port: int | None = None) -> Iterator["Api"]:
-        token = (self.home / "tokens/proxy").read_text().strip()
         link = http.client.HTTPConnection(HOST, port or self.manager_port, timeout=PATIENCE)
         with closing(link):
-            yield Api(link, token)
+            yield Api(link, self.token("proxy"))
+
+    def token(self, name: str) -> str:
+        return (self.home / "tokens" / name).read_text().strip()
+
+    def check_records(self, kind: str, least: int) -> None:
+        if not eventually(lambda: self.scaca("audit", "--kind", kind).count("\n") >= least, 10):
+            raise Failure(f"{self.name} has fewer than {least} audit records of the kind {kind}")
 
     def check_sessions(self, calls: int) -> None:
         """Each of so many calls had Table 4 issued, and revoked by its end."""
@@ -150,6 +196,9 @@ class Api:
     def announce(self, **call: str) -> str:
         return str(json.loads(self._ask("/v1/announcements", call))["announcement"])
 
+    def post(self, path: str, body: object) -> Any:
+        return json.loads(self._ask(path, body))
+
     def credential(self, address: str) -> bytes:
         return self._ask(f"/v1/credentials/{quote(address)}")
 
@@ -187,7 +236,7 @@ def plain_proxy(bench: Bench) -> Iterator[Server]:
 def postgres(bench: Bench) -> Iterator[Server]:
     """A new cluster with the default settings, under which every commit is synced."""
     installed = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb"))
-    initdb = Path(shutil.which("initdb") or (installed or ["initdb"])[-1]).resolve()
+    initdb = Path(shutil.which("initdb") or (installed or [Path("initdb")])[-1]).resolve()
     folder, port = bench.folder("postgres"), free_port()
     user = "postgres" if os.geteuid() == 0 else None
     if user:

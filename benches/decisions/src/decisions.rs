@@ -51,7 +51,7 @@ pub fn run() -> Result<()> {
             let (work, theirs) = (format!("{answer}, {asked}"), ("Cedar", theirs));
             table::compare(&work, bare, theirs, table::Target::AtMost(0.5));
             let work = format!("{work}, with the freshness check");
-            table::compare(&work, checked, theirs, table::Target::None);
+            table::compare(&work, checked, theirs, table::Target::AtMost(0.75));
         }
         steady.push(first);
     }
