@@ -2,30 +2,34 @@
 
 import json
 import time
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 from contextlib import ExitStack
 
 from machine import HOST, Failure, free_port, start
-from phones import CALLEE, CALLER, CALLER_TAG, Calls, answering
-from servers import PASSWORD, Bench, Domain, Server, postgres
+from phones import CALLEE, answering
+from roster import Call, announced, leased
+from servers import PASSWORD, Bench, Domain, Server, numbered, postgres
 from table import Line
-
-CONNECTIONS = 16
+from visitors import Browser, fetch
 
 
 def parties(bench: Bench) -> Iterator[Line]:
     """CPU in the host's manager for each party that joins a conference and leaves"""
     sizes, legs = ((2, 5), 4) if bench.quick else ((2, 20, 200), 190)
-    near, far = Domain(bench, "a", ["alice"]), Domain(bench, "b", _guests(sizes[-1]))
+    near, far = Domain(bench, "a", ["alice"]), Domain(bench, "b", numbered("user", sizes[-1] - 1))
     costs = {}
-    with far.manager(), near.manager() as manager:
-        receipt = _lease(near)
+    with far.manager(), near.manager() as manager, leased(near) as roster:
         for size in sizes:
-            rounds, before = max(1, legs // (size - 1)), manager.process.cpu()
-            for _ in range(rounds):
-                _report_conference(near, far, size, receipt)
-            costs[size] = (manager.process.cpu() - before) / (rounds * (size - 1)) * 1e3
+            pairs = [(it, "alice") for it in far.users[: size - 1]]
+            rounds = range(max(1, legs // len(pairs)))
+            conferences = [announced(far, near, pairs, hosted=True) for _ in rounds]
+            with bench.measure(f"parties-{size}", manager) as spent:
+                for calls in conferences:
+                    for call in calls:
+                        roster.report([call])
+                    for call in calls:
+                        roster.end([call])
+            costs[size] = spent.cpu[0] / (len(rounds) * len(pairs)) * 1e3
         _check_members(near, sizes[-1] - 1)
     for size in sizes[1:]:
         work = f"CPU per leg in the host's manager, {size} parties"
@@ -33,63 +37,70 @@ def parties(bench: Bench) -> Iterator[Line]:
 
 
 def conference(bench: Bench) -> Iterator[Line]:
-    """CPU in both domains for each party of a conference over SIP"""
-    size = 3 if bench.quick else 20
-    small, large = _conference(bench, 2), _conference(bench, size)
-    for name, many, two in zip(("host's", "guests'"), large, small):
-        yield Line(
-            f"CPU per leg in the {name} domain, {size} parties", "ms", many, "2 parties", two
-        )
+    """CPU in both domains for each party of a conference over SIP, in which all answer at once"""
+    few, many = (3, 5) if bench.quick else (20, 200)
+    small, large = _conference(bench, few), _conference(bench, many)
+    for name, figure, base in zip(("the host's domain", "the guests' domain"), large, small):
+        work = f"CPU per leg in {name}, {many} who answer at once"
+        yield Line(work, "ms", figure, f"{few} parties", base, at_most=3)
+    yield Line("  in the host's `scaca call`", "ms", large[2], f"{few} parties", small[2])
+    yield Line("  until all have their rights", "s", large[3], f"{few} parties", small[3])
 
 
 def managers(bench: Bench) -> Iterator[Line]:
-    """calls a second, and CPU for each, with one manager and with two on PostgreSQL"""
-    one, two = _managers(bench, 1), _managers(bench, 2)
-    works = ("2 managers on PostgreSQL", "  CPU per call in the managers", "  and in PostgreSQL")
-    for work, unit, figure, base in zip(works, ("calls/s", "µs", "µs"), two, one):
-        yield Line(work, unit, figure, "1 manager", base)
+    """calls a second, and CPU for each: on SQLite, on PostgreSQL, and with two managers on it"""
+    far = Domain(bench, "b", numbered("visitor", 5 if bench.quick else 500))
+    with far.manager():
+        sqlite = _managers(far, "sqlite", 1)
+        one, two = (_managers(far, "postgres", count) for count in (1, 2))
+    for work, figures, against, base, target in (
+        ("one manager on PostgreSQL", one, "SQLite", sqlite, 0.5),
+        ("two managers on PostgreSQL", two, "one manager", one, 1),
+    ):
+        yield Line(work, "calls/s", figures[0], against, base[0], at_least=target)
+        yield Line("  CPU per call in the managers", "µs", figures[1], against, base[1])
+        yield Line("  and in PostgreSQL", "µs", figures[2], against, base[2])
 
 
 def held(bench: Bench) -> Iterator[Line]:
-    """what a call costs its manager while it lasts, on SQLite and on PostgreSQL"""
-    works = (
-        "renewing all calls' lease on PostgreSQL",
-        "  its CPU",
-        "a manager's memory per held call",
-    )
-    figures = zip(works, ("µs", "µs", "KiB"), _held(bench, True), _held(bench, False))
-    for work, unit, figure, base in figures:
-        yield Line(work, unit, figure, "SQLite", base)
-
-
-def _lease(domain: Domain) -> str:
-    with domain.api() as api:
-        return api.renew()
-
-
-def _guests(size: int) -> list[str]:
-    return [f"user{n}" for n in range(1, size)]
-
-
-def _report_conference(near: Domain, far: Domain, size: int, receipt: str) -> None:
-    """Reports each join and then each leave, as the host's proxy would."""
-    calls = Calls.plain(size - 1)
-    dialogs = [{"call_id": it, "from_tag": "host", "to_tag": "guest"} for it, _ in calls]
-    announcement = f"1 manager={HOST}:{near.manager_port} conference={calls.name}"
-    host = {"address": f"sip:{CALLEE}", "local": True, "announcement": announcement}
-    with near.api() as ours, far.api() as theirs:
-        for dialog, user in zip(dialogs, far.users):
-            address = f"sip:{user}@{far.name}"
-            signed = theirs.announce(**dialog, caller=f"sip:{CALLEE}", callee=address)
-            guest = {"address": address, "announcement": signed}
-            ours.call(receipt, dialog, caller=host, callee=guest)
-        for dialog in dialogs:
-            ours.end(dialog["call_id"])
+    """what calls cost a manager and its PostgreSQL while they last"""
+    total, users, seconds = (40, 5, 1) if bench.quick else (50_000, 1_000, 20)
+    with ExitStack() as stack:
+        database = stack.enter_context(postgres(bench))
+        near = Domain(bench, "a", numbered("host", users), _url(database))
+        far = Domain(bench, "b", numbered("visitor", users))
+        (folder := bench.folder("files")).joinpath("file").write_text("shared")
+        url = near.add_resource("files", "--folder", folder).rstrip("/") + "/file"
+        _, manager = map(stack.enter_context, (far.manager(), near.manager()))
+        roster, calls = stack.enter_context(leased(near)), _calls(far, near, total)
+        # The first of them fill the caches that do not grow with the calls.
+        roster.report(calls[: total // 5])
+        memory = manager.process.memory()
+        with bench.measure("held-placing", manager) as placing:
+            roster.report(calls[total // 5 :])
+        grown = (manager.process.memory() - memory) * 1024 / (total - total // 5)
+        near.check_live(total)
+        with bench.measure("held", manager, database) as idle:
+            time.sleep(seconds)
+        near.check_live(total)
+        near.check_records("share", total)
+        with fetch(url, Browser(far, far.users[0], url).headers(url)) as answer:
+            if answer.read() != b"shared":
+                raise Failure(f"a visitor on a held call was answered {answer.status}")
+    ours, theirs = (it / idle.seconds * 100 for it in idle.cpu)
+    work = f"idle CPU with {total:,} calls held on PostgreSQL, all live"
+    yield Line(work, "% of a core", ours + theirs, at_most=5)
+    yield Line("  of which the database", "% of a core", theirs)
+    yield Line("  the manager's memory for each", "KiB", grown)
+    yield Line("  they were placed at", "calls/s", (total - total // 5) / placing.seconds)
 
 
 def _conference(bench: Bench, size: int) -> list[float]:
-    """`scaca call` hosts stock phones of another domain. Everybody shares with everybody."""
-    users = _guests(size)
+    """`scaca call` hosts stock phones of another domain. Everybody shares with everybody.
+
+    Gives the ms for each leg in the two domains and in the host, and the seconds until all are in.
+    """
+    users = numbered("user", size - 1)
     addresses = [f"{it}@b.example" for it in users]
     near, far = Domain(bench, "a", ["alice"]), Domain(bench, "b", users)
     near.configure([far])
@@ -102,20 +113,19 @@ def _conference(bench: Bench, size: int) -> list[float]:
     command += ["--proxy", f"{HOST}:{near.proxy_port}", "--manager", f"{HOST}:{near.manager_port}"]
     command += [f"sip:{it}" for it in addresses]
     with ExitStack() as stack:
-        sides = [[stack.enter_context(s) for s in (it.manager(), it.proxy())] for it in (near, far)]
+        starts = near.manager(), near.proxy(), far.manager(), far.proxy()
+        servers = [stack.enter_context(it) for it in starts]
         stack.enter_context(answering(bench, far.proxy_port, addresses))
-
-        def spent() -> list[float]:
-            return [sum(it.process.cpu() for it in side) for side in sides]
-
-        before = spent()
-        with start(command, near.home / "host.log") as host:
-            host.wait_until("full house", lambda: host.output().count("joined") == len(users))
-            host.child.communicate(b"hangup\n")
-        after = spent()
+        with bench.measure(f"conference-{size}", *servers) as spent:
+            began = time.monotonic()
+            with start(command, near.home / "host.log") as host:
+                host.wait_until("full house", lambda: host.output().count("joined") == len(users))
+                seconds, hosting = time.monotonic() - began, host.cpu()
+                host.child.communicate(b"hangup\n")
         _check_members(near, len(users))
-        _check_members(far, size if len(users) > 1 else 1)
-    return [(end - begin) / len(users) * 1e3 for begin, end in zip(before, after)]
+        _check_members(far, size)
+    costs = sum(spent.cpu[:2]), sum(spent.cpu[2:]), hosting
+    return [*(it / len(users) * 1e3 for it in costs), seconds]
 
 
 def _check_members(domain: Domain, expected: int) -> None:
@@ -129,79 +139,31 @@ def _check_members(domain: Domain, expected: int) -> None:
         raise Failure(f"{domain.name} has not ended the conference's session")
 
 
-def _managers(bench: Bench, count: int) -> tuple[float, float, float]:
-    """Reports calls as proxies would, as fast as the managers take them."""
-    total = 64 if bench.quick else 3_200
+def _managers(far: Domain, wallet: str, count: int) -> tuple[float, float, float]:
+    """Calls a second, and the µs for each in the managers and in the database."""
+    bench = far.bench
+    total = 40 if bench.quick else 5_000
     with ExitStack() as stack:
-        database = stack.enter_context(postgres(bench))
-        near, far = Domain(bench, "a", ["alice"], _url(database)), Domain(bench, "b", ["bob"])
+        databases = [stack.enter_context(postgres(bench))] if wallet == "postgres" else []
+        near = Domain(bench, "a", numbered("host", len(far.users)), "".join(map(_url, databases)))
         near.gateway_port = 0
         near.configure()
-        stack.enter_context(far.manager())
         ports = [near.manager_port, free_port()][:count]
         servers = [stack.enter_context(near.manager(it)) for it in ports]
-        calls = list(Calls.announced(total, far))
-
-        def spent() -> tuple[float, float, float]:
-            return time.monotonic(), sum(it.process.cpu() for it in servers), database.process.cpu()
-
-        receipt, before = _lease(near), spent()
-        _report(near, ports, calls, receipt, end=True)
-        seconds, ours, theirs = (end - begin for begin, end in zip(before, spent()))
+        roster, calls = stack.enter_context(leased(near)), _calls(far, near, total)
+        with bench.measure(f"managers-{wallet}-{count}", *servers, *databases) as spent:
+            roster.report(calls, ports, end=True)
         near.check_sessions(total)
-    return total / seconds, ours / total * 1e6, theirs / total * 1e6
+    ours, theirs = (sum(it) / total * 1e6 for it in (spent.cpu[:count], spent.cpu[count:]))
+    return total / spent.seconds, ours, theirs
 
 
-def _held(bench: Bench, on_postgres: bool) -> tuple[float, float, float]:
-    """The time and the CPU of one renewal, and the KiB that the manager grows by for each call."""
-    total, rounds = (32, 1) if bench.quick else (4_000, 200)
-    with ExitStack() as stack:
-        servers = [stack.enter_context(postgres(bench))] if on_postgres else []
-        near = Domain(bench, "a", ["alice"], _url(servers[0]) if servers else "", lease="10m")
-        far = Domain(bench, "b", ["bob"])
-        stack.enter_context(far.manager())
-        servers.append(manager := stack.enter_context(near.manager()))
-        calls = list(Calls.announced(total, far))
-        receipt = _lease(near)
-        # The first half fills the caches that do not grow with the calls.
-        _report(near, [near.manager_port], calls[::2], receipt, end=False)
-        memory = manager.process.memory()
-        _report(near, [near.manager_port], calls[1::2], receipt, end=False)
-        grown = (manager.process.memory() - memory) * 1024 / (total / 2)
-
-        def spent() -> tuple[float, float]:
-            return time.monotonic(), sum(it.process.cpu() for it in servers)
-
-        before = spent()
-        with near.api() as api:
-            for _ in range(rounds):
-                receipt = api.renew(receipt)
-        seconds, cpu = ((end - begin) / rounds for begin, end in zip(before, spent()))
-    return seconds * 1e6, cpu * 1e6, grown
+def _calls(far: Domain, near: Domain, count: int) -> list[Call]:
+    """All users are in as many of them, and no two meet twice while others have not met."""
+    size = len(far.users)
+    pairs = [(far.users[it % size], near.users[(it + it // size) % size]) for it in range(count)]
+    return announced(far, near, pairs)
 
 
 def _url(database: Server) -> str:
     return f"postgres://scaca@{HOST}:{database.port}/postgres?sslmode=disable"
-
-
-def _dialog(call_id: str) -> dict[str, str]:
-    return {"call_id": call_id, "from_tag": CALLER_TAG, "to_tag": "callee"}
-
-
-def _report(
-    domain: Domain, ports: Sequence[int], calls: Sequence[tuple[str, str]], receipt: str, end: bool
-) -> None:
-    """Reports each call's answer, and perhaps its end, over several connections."""
-    callee = {"address": f"sip:{CALLEE}", "local": True}
-
-    def report(turn: int) -> None:
-        with domain.api(ports[turn % len(ports)]) as api:
-            for call_id, attribute in calls[turn::CONNECTIONS]:
-                announcement = attribute.removeprefix("drbac:")
-                caller = {"address": f"sip:{CALLER}", "announcement": announcement}
-                api.call(receipt, _dialog(call_id), caller=caller, callee=callee)
-                if end:
-                    api.end(call_id)
-
-    with ThreadPoolExecutor(CONNECTIONS) as pool:
-        list(pool.map(report, range(CONNECTIONS)))

@@ -2,8 +2,10 @@
 
 import csv
 import hashlib
+import queue
 import re
 import socket
+import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -124,9 +126,12 @@ class Phone(socket.socket):
             response = self._ask(self._request("REGISTER", uri, 2, headers))
         _expect_ok(response)
 
-    def invite(self, call_id: str, attribute: str, callee: str = CALLEE) -> bytes:
-        headers = _dialog(call_id, f"<sip:{callee}>")
-        headers += [f"Contact: <sip:bob@{HOST}:{self.port}>", "Content-Type: application/sdp"]
+    def invite(
+        self, call_id: str, attribute: str, callee: str = CALLEE, caller: str = CALLER
+    ) -> bytes:
+        headers = [f"From: <sip:{caller}>;tag={CALLER_TAG}", f"To: <sip:{callee}>"]
+        headers += [f"Call-ID: {call_id}", f"Contact: <sip:phone@{HOST}:{self.port}>"]
+        headers += ["Content-Type: application/sdp"]
         sdp = ["v=0", f"o=bob 1 1 IN IP4 {HOST}", "s=-", f"c=IN IP4 {HOST}", "t=0 0"]
         sdp += [f"a={attribute}", f"m=audio {self.port} RTP/AVP 0", ""]
         return self._request("INVITE", f"sip:{callee}", 1, headers, "\r\n".join(sdp))
@@ -137,13 +142,26 @@ class Phone(socket.socket):
         began = time.perf_counter()
         response = self._ask(invite)
         seconds = time.perf_counter() - began
+        bye = self._acknowledge(response)
+        self.send(bye)
+        self.expect_ok(bye)
+        return seconds
+
+    def place(self, invite: bytes) -> bytes:
+        """Gives the BYE that would end the call."""
+        return self._acknowledge(self._ask(invite))
+
+    def expect_ok(self, request: bytes) -> None:
+        """Waits for the response to a request that has been sent."""
+        _expect_ok(self._response(request))
+
+    def _acknowledge(self, response: str) -> bytes:
         _expect_ok(response)
         target = _headers(response, "Contact")[0].strip("<>")
-        headers = _dialog(call_id, _headers(response, "To")[0])
+        headers = _copied(response, "From", "To", "Call-ID")
         headers += [f"Route: {it}" for it in reversed(_headers(response, "Record-Route"))]
         self.send(self._request("ACK", target, 1, headers))
-        _expect_ok(self._ask(self._request("BYE", target, 2, headers)))
-        return seconds
+        return self._request("BYE", target, 2, headers)
 
     def _request(
         self, method: str, uri: str, cseq: int, headers: list[str], body: str = ""
@@ -153,12 +171,52 @@ class Phone(socket.socket):
         return "\r\n".join([*lines, *headers, f"Content-Length: {len(body)}", "", body]).encode()
 
     def _ask(self, request: bytes) -> str:
-        branch = _headers(request.decode(), "Via")[0].rpartition("=")[2]
         self.send(request)
+        return self._response(request)
+
+    def _response(self, request: bytes) -> str:
+        branch = _headers(request.decode(), "Via")[0].rpartition("=")[2]
         while True:
-            response = self.recv(65_535).decode()
+            response = self._receive()
             if branch in response and not response.startswith("SIP/2.0 1"):
                 return response
+
+    def _receive(self) -> str:
+        return self.recv(65_535).decode()
+
+
+class AttendedPhone(Phone):
+    """Answers the probes of its calls, so that they can be held."""
+
+    def __init__(self, proxy: int) -> None:
+        super().__init__(proxy)
+        self.probes = 0
+        self._responses: queue.SimpleQueue[str] = queue.SimpleQueue()
+        self._attendant = threading.Thread(target=self._attend)
+        self._attendant.start()
+
+    def close(self) -> None:
+        self.shutdown(socket.SHUT_RD)
+        self._attendant.join()
+        super().close()
+
+    def _attend(self) -> None:
+        self.settimeout(None)
+        while message := super()._receive():
+            if message.startswith("SIP/2.0"):
+                self._responses.put(message)
+                continue
+            self.probes += 1
+            is_control = _headers(message, "To")[0].endswith(".none")
+            lines = ["SIP/2.0 481 No Such Call" if is_control else "SIP/2.0 200 OK"]
+            lines += _copied(message, "Via", "From", "To", "Call-ID", "CSeq")
+            self.send("\r\n".join([*lines, "Content-Length: 0", "", ""]).encode())
+
+    def _receive(self) -> str:
+        try:
+            return self._responses.get(timeout=PATIENCE)
+        except queue.Empty:
+            raise Failure("a SIP request has had no response") from None
 
 
 def _sipp(scenario: str, port: int) -> list[str | int | Path]:
@@ -166,8 +224,8 @@ def _sipp(scenario: str, port: int) -> list[str | int | Path]:
     return ["sipp", "-sf", HERE / scenario, *local, "-p", port, "-buff_size", 4 << 20]
 
 
-def _dialog(call_id: str, to: str) -> list[str]:
-    return [f"From: <sip:{CALLER}>;tag={CALLER_TAG}", f"To: {to}", f"Call-ID: {call_id}"]
+def _copied(message: str, *names: str) -> list[str]:
+    return [f"{name}: {it}" for name in names for it in _headers(message, name)]
 
 
 def _headers(message: str, name: str) -> list[str]:

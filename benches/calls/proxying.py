@@ -109,14 +109,14 @@ def delay(bench: Bench) -> Iterator[Line]:
     """the time from an INVITE to its 200, one call at a time"""
     count = 100 if bench.quick else 2_000
 
-    def percentiles(port: int, calls: Calls) -> list[float]:
-        with Phone(port) as phone:
+    def percentiles(calls: Calls, server: Server, *more: Server) -> list[float]:
+        with Phone(server.port) as phone, bench.measure("delay", server, *more):
             return statistics.quantiles([phone.call(*it) * 1e3 for it in calls], n=100)
 
     with plain_proxy(bench) as server, answering(bench, server.port):
-        off = percentiles(server.port, Calls.plain(count))
+        off = percentiles(Calls.plain(count), server)
     with _guarded(bench, count) as it:
-        on = percentiles(it.proxy.port, it.calls)
+        on = percentiles(it.calls, it.proxy, it.manager)
     for rank in (50, 99):
         slow, fast = on[rank - 1], off[rank - 1]
         yield Line(f"call set-up, p{rank}", "ms", slow, "access control off", fast)
@@ -124,27 +124,17 @@ def delay(bench: Bench) -> Iterator[Line]:
 
 
 @dataclass(frozen=True)
-class _Guarded:
+class Guarded:
+    """The callee's domain, and calls for it from another."""
+
     domain: Domain
     proxy: Server
     manager: Server
     calls: Calls
 
-
-@contextmanager
-def _guarded(bench: Bench, count: int) -> Iterator[_Guarded]:
-    """The callee's domain, and calls from another. Each must leave its records in the audit log."""
-    near, far = Domain(bench, "a", ["alice"]), Domain(bench, "b", ["bob"])
-    with far.manager(), near.manager() as manager, near.proxy() as proxy:
-        with answering(bench, proxy.port):
-            yield _Guarded(near, proxy, manager, Calls.announced(count, far))
-        near.check_sessions(count)
-
-
-def _guarded_cpu(bench: Bench, name: str, hold: float) -> list[float]:
-    rate, count = bench.rate, _count(bench)
-    with _guarded(bench, count) as it, it.domain.api() as api:
-        served = 0
+    def cpu(self, name: str, rate: int, hold: float = HOLD) -> list[float]:
+        """Places the calls. Gives the µs that the proxy and the manager spend on each."""
+        bench, count, served = self.domain.bench, len(self.calls), 0
 
         # The far domain would fetch the callee's credential for each call.
         def fetch(seconds: float) -> None:
@@ -153,18 +143,36 @@ def _guarded_cpu(bench: Bench, name: str, hold: float) -> list[float]:
                 api.credential(CALLEE)
                 served += 1
 
-        with bench.measure(name, it.proxy, it.manager) as spent:
-            _lossless(it.proxy, dial(bench, it.proxy.port, it.calls, rate, hold, fetch))
+        with self.domain.api() as api, bench.measure(name, self.proxy, self.manager) as spent:
+            _lossless(self.proxy, dial(bench, self.proxy.port, self.calls, rate, hold, fetch))
             fetch(count / rate)
-    return [seconds / count * 1e6 for seconds in spent.cpu]
+        return [seconds / count * 1e6 for seconds in spent.cpu]
+
+
+@contextmanager
+def _guarded(bench: Bench, count: int) -> Iterator[Guarded]:
+    """Each call must leave its records in the audit log."""
+    near, far = Domain(bench, "a", ["alice"]), Domain(bench, "b", ["bob"])
+    with far.manager(), near.manager() as manager, near.proxy() as proxy:
+        with answering(bench, proxy.port):
+            yield Guarded(near, proxy, manager, Calls.announced(count, far))
+        near.check_sessions(count)
+
+
+def _guarded_cpu(bench: Bench, name: str, hold: float) -> list[float]:
+    with _guarded(bench, _count(bench)) as it:
+        return it.cpu(name, bench.rate, hold)
 
 
 @cache
 def _cpu(bench: Bench, start: Start) -> float:
     rate, count = bench.rate, _count(bench)
-    with start(bench) as server, answering(bench, server.port):
-        with bench.measure("cpu", server) as spent:
-            _lossless(server, dial(bench, server.port, Calls.plain(count), rate, HOLD))
+    with (
+        start(bench) as server,
+        answering(bench, server.port),
+        bench.measure("cpu", server) as spent,
+    ):
+        _lossless(server, dial(bench, server.port, Calls.plain(count), rate, HOLD))
     return spent.cpu[0] / count * 1e6
 
 

@@ -36,7 +36,6 @@ class Roster:
         self.domain = domain
         self.rooms: set[str] = set()
         self.receipt: str | None = None
-        self.renewals = 0
 
     def report(self, calls: Sequence[Call], ports: Sequence[int] = (), end: bool = False) -> None:
         """Reports each call's answer, and perhaps then its end, as fast as they are taken."""
@@ -52,11 +51,12 @@ class Roster:
                     receipt = f'{{"receipt": "{self.receipt}", '.encode()
                     answer = yield b"/v1/roster/calls", receipt + call.report
                 if end:
-                    self.rooms.remove(call.room)
-                    ended = f'{{"instance": "{INSTANCE}", "ended": ["{call.room}"]}}'
-                    yield b"/v1/roster/ends", ended.encode()
+                    yield from self._ending([call])
 
         _exchange(self.domain, ports, [script() for _ in calls[:CONNECTIONS]])
+
+    def end(self, calls: Sequence[Call]) -> None:
+        _exchange(self.domain, (), [self._ending(calls)])
 
     def renew(self, api: Api) -> float:
         """Gives the seconds until the next renewal is due."""
@@ -65,10 +65,14 @@ class Roster:
             answer = api.post("/v1/roster", report | {"receipt": self.receipt})
             self.receipt = answer["receipt"]
             if answer["renewed"]:
-                self.renewals += 1
                 return float(answer["renew_ms"]) / 1000
             report |= {"whole": True, "rooms": [{"id": it} for it in self.rooms.copy()]}
         raise Failure("the lease was not renewed")
+
+    def _ending(self, calls: Sequence[Call]) -> Script:
+        rooms = [it.room for it in calls]
+        self.rooms.difference_update(rooms)
+        yield b"/v1/roster/ends", json.dumps({"instance": INSTANCE, "ended": rooms}).encode()
 
 
 @contextmanager
@@ -89,26 +93,34 @@ def leased(domain: Domain) -> Iterator[Roster]:
             keeper.result()
 
 
-def announced(far: Domain, near: Domain, pairs: Sequence[tuple[str, str]]) -> list[Call]:
-    """For each pair, a call from that user of `far` to that of `near`, signed by her manager."""
+def announced(
+    far: Domain, near: Domain, pairs: Sequence[tuple[str, str]], hosted: bool = False
+) -> list[Call]:
+    """For each pair, a call from that user of `far` to that of `near`, signed by her manager.
+
+    If they are `hosted`, the calls go the other way, as the legs of one conference.
+    """
     name, calls = uuid.uuid4().hex[:12], list[Call]()
     waiting = enumerate(pairs)
+    conference = f"1 manager={HOST}:{near.manager_port} conference={name}"
 
     def script() -> Script:
         for number, (visitor, host) in waiting:
             room = f"{number}-{name}"
-            caller, callee = f"sip:{visitor}@{far.name}", f"sip:{host}@{near.name}"
-            dialog = {"call_id": room, "from_tag": "caller"}
-            request = json.dumps(dialog | {"caller": caller, "callee": callee})
-            signed = json.loads((yield b"/v1/announcements", request.encode()))["announcement"]
-            report = {
-                "instance": INSTANCE,
-                "room": room,
-                "dialog": dialog | {"to_tag": "callee"},
-                "caller": {"address": caller, "announcement": signed},
-                "callee": {"address": callee, "local": True},
-            }
-            calls.append(Call(room, json.dumps(report).encode()[1:]))
+            dialog = {"call_id": room, "from_tag": "caller", "to_tag": "callee"}
+            theirs: dict[str, object] = {"address": f"sip:{visitor}@{far.name}"}
+            ours: dict[str, object] = {"address": f"sip:{host}@{near.name}", "local": True}
+            caller, callee = (ours, theirs) if hosted else (theirs, ours)
+            request = dialog | {"caller": caller["address"], "callee": callee["address"]}
+            if hosted:
+                ours["announcement"] = conference
+            else:
+                del request["to_tag"]
+            answer = yield b"/v1/announcements", json.dumps(request).encode()
+            theirs["announcement"] = json.loads(answer)["announcement"]
+            report = {"instance": INSTANCE, "room": room, "dialog": dialog}
+            text = json.dumps(report | {"caller": caller, "callee": callee})
+            calls.append(Call(room, text.encode()[1:]))
 
     _exchange(far, (), [script() for _ in pairs[:CONNECTIONS]])
     return calls

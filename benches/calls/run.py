@@ -13,6 +13,7 @@ from pathlib import Path
 
 sys.dont_write_bytecode = True
 
+import granting
 import growth
 import proxying
 import serving
@@ -35,6 +36,8 @@ ROWS = {
     "browser": serving.browser,
     "download": serving.download,
     "connect": serving.connect,
+    "cut": granting.cut,
+    "pages": granting.pages,
 }
 
 

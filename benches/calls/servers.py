@@ -74,10 +74,8 @@ class Bench:
 class Domain:
     """A company whose users each share its `member` role, under the createRole policy."""
 
-    def __init__(
-        self, bench: Bench, letter: str, users: Sequence[str], wallet: str = "", lease: str = ""
-    ) -> None:
-        self.bench, self.name, self.wallet, self.lease = bench, f"{letter}.example", wallet, lease
+    def __init__(self, bench: Bench, letter: str, users: Sequence[str], wallet: str = "") -> None:
+        self.bench, self.name, self.wallet = bench, f"{letter}.example", wallet
         self.company = company = f"Company{letter.upper()}"
         self.users, self.home = users, bench.folder(self.name)
         self.proxy_port, self.manager_port, self.gateway_port = (free_port() for _ in range(3))
@@ -102,7 +100,6 @@ class Domain:
             "version = 1",
             f'[domain]\nname = "{self.name}"\nentity = "{self.company}"',
             f'[manager]\nlisten = "{HOST}:{self.manager_port}"\nreach = ["loopback"]',
-            f'lease = "{self.lease}"' if self.lease else "",
             f'[gateway]\nlisten = "{HOST}:{self.gateway_port}"\nhosts = "*.localhost"\n{gateway}',
             f'[proxy]\nlisten = "{HOST}:{self.proxy_port}"\nroutes = {{ {routes} }}',
             f'[wallet]\nurl = "{self.wallet}"' if self.wallet else "",
@@ -117,7 +114,7 @@ class Domain:
     def add_resource(self, name: str, *flags: str | Path) -> str:
         """Gives its URL. It is open to members."""
         added = self.scaca("resource", "add", name, "--role", "access", "--json", *flags)
-        return str(json.loads(added)["url"])
+        return str(json.loads(added)["url"]).removeprefix("service:tcp:")
 
     def scaca(self, *arguments: str | Path, text: str = "") -> str:
         return run([self.bench.scaca, "--home", self.home, *arguments], text)
@@ -129,17 +126,31 @@ class Domain:
             yield server
 
     @contextmanager
-    def proxy(self) -> Iterator[Server]:
-        for user in self.users:
-            self.scaca("proxy", "--set-password", user, text=PASSWORD)
+    def proxy(self, phones: Sequence[str] = ()) -> Iterator[Server]:
+        self.set_passwords(phones or self.users)
         with _serve(self.bench, self.home, "proxy", self.proxy_port) as server:
             yield server
 
     @contextmanager
-    def api(self, port: int | None = None) -> Iterator["Api"]:
-        link = http.client.HTTPConnection(HOST, port or self.manager_port, timeout=PATIENCE)
+    def api(self, token: str = "proxy") -> Iterator["Api"]:
+        link = http.client.HTTPConnection(HOST, self.manager_port, timeout=PATIENCE)
         with closing(link):
-            yield Api(link, self.token("proxy"))
+            yield Api(link, self.token(token))
+
+    def set_passwords(self, users: Sequence[str]) -> None:
+        for user in users:
+            self.scaca("proxy", "--set-password", user, text=PASSWORD)
+
+    def metric(self, name: str) -> int:
+        """One of the manager's, by the end of its name."""
+        with self.api(token="metrics") as api:
+            lines = (it.split() for it in api.metrics().splitlines())
+        return next(int(it[1]) for it in lines if it[0] == f"scaca_manager_{name}")
+
+    def check_live(self, calls: int) -> None:
+        live = self.metric("sessions") - self.metric("suspended_sessions")
+        if live != calls:
+            raise Failure(f"{self.name} has {live} live sessions, and not {calls}")
 
     def token(self, name: str) -> str:
         return (self.home / "tokens" / name).read_text().strip()
@@ -168,51 +179,37 @@ class Domain:
 
 @dataclass(frozen=True)
 class Api:
-    """One connection to a manager, with its proxy's token."""
+    """One connection to a manager, with one of its tokens."""
 
     link: http.client.HTTPConnection
     token: str
 
-    def renew(self, receipt: str | None = None) -> str:
-        """Renews the lease, or without a receipt starts one with no rooms. Gives the next receipt."""
-        first = receipt is None
-        if first:
-            receipt = json.loads(self._ask("/v1/roster", {}))["receipt"]
-        answer = json.loads(self._ask("/v1/roster", {"receipt": receipt, "whole": first}))
-        if not answer["renewed"]:
-            raise Failure("the lease was not renewed")
-        return str(answer["receipt"])
-
-    def call(self, receipt: str, dialog: dict[str, str], **parties: Any) -> None:
-        """The room is named by the Call-ID."""
-        call = {"receipt": receipt, "room": dialog["call_id"], "dialog": dialog, **parties}
-        outcome = json.loads(self._ask("/v1/roster/calls", call))["outcome"]
-        if outcome != "taken":
-            raise Failure(f"a call was not taken, but {outcome}")
-
-    def end(self, room: str) -> None:
-        self._ask("/v1/roster/ends", {"ended": [room]})
-
     def announce(self, **call: str) -> str:
-        return str(json.loads(self._ask("/v1/announcements", call))["announcement"])
-
-    def post(self, path: str, body: object) -> Any:
-        return json.loads(self._ask(path, body))
+        return str(self.post("/v1/announcements", call)["announcement"])
 
     def credential(self, address: str) -> bytes:
-        return self._ask(f"/v1/credentials/{quote(address)}")
+        self.link.request("GET", f"/v1/credentials/{quote(address)}")
+        return self._answer()
 
-    def _ask(self, path: str, body: object = None) -> bytes:
-        if body is None:
-            self.link.request("GET", path)
-        else:
-            headers = {"Authorization": f"Bearer {self.token}", "Content-Type": "application/json"}
-            self.link.request("POST", path, json.dumps(body).encode(), headers)
+    def metrics(self) -> str:
+        self.link.request("GET", "/metrics", headers={"Authorization": f"Bearer {self.token}"})
+        return self._answer().decode()
+
+    def post(self, path: str, body: object) -> Any:
+        headers = {"Authorization": f"Bearer {self.token}", "Content-Type": "application/json"}
+        self.link.request("POST", path, json.dumps(body).encode(), headers)
+        return json.loads(self._answer())
+
+    def _answer(self) -> bytes:
         response = self.link.getresponse()
         answer = response.read()
         if response.status != 200:
-            raise Failure(f"{path} answered {response.status}: {answer.decode()}")
+            raise Failure(f"a manager answered {response.status}: {answer.decode()}")
         return answer
+
+
+def numbered(name: str, count: int) -> list[str]:
+    return [f"{name}{number}" for number in range(count)]
 
 
 @contextmanager
@@ -245,8 +242,7 @@ def postgres(bench: Bench) -> Iterator[Server]:
     data = folder / "data"
     run([initdb, "--no-sync", "--auth=trust", "--username=scaca", "-E", "UTF8", data], user=user)
     command = [str(initdb.with_name("postgres")), "-D", str(data), "-h", HOST, "-p", str(port)]
-    # Its workers come and go, and would take their CPU time with them.
-    command += ["-k", "", "-c", "autovacuum=off", "-c", "lc_messages=C"]
+    command += ["-k", "", "-c", "lc_messages=C"]
     with start(command, folder / "postgres.log", user) as process:
         process.wait_until("start", lambda: "ready to accept" in process.output())
         yield Server(process, port)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Line:
-    """A figure beside the one that it is compared with."""
+    """A figure beside the one that it is compared with. A target is for their ratio, if any."""
 
     work: str
     unit: str
@@ -17,16 +17,15 @@ class Line:
     at_least: float | None = None
 
     def cells(self) -> list[str]:
-        figure = self._amount(self.figure)
-        if not self.base:
-            return [self.work, figure, "", "", ""]
-        ratio, target = self.figure / self.base, ""
+        judged, unit, against, ratio, target = self.figure, f" {self.unit}", "", "", ""
+        if self.base:
+            judged, unit = self.figure / self.base, "x"
+            against, ratio = f"{self._amount(self.base)}, {self.against}", f"{judged:.2f}x"
         if self.at_most is not None:
-            target = f"{self.at_most:g}x or less: {_verdict(ratio <= self.at_most)}"
+            target = f"{self.at_most:g}{unit} or less: {_verdict(judged <= self.at_most)}"
         if self.at_least is not None:
-            target = f"{self.at_least:g}x or more: {_verdict(ratio >= self.at_least)}"
-        against = f"{self._amount(self.base)}, {self.against}"
-        return [self.work, figure, against, f"{ratio:.2f}x", target]
+            target = f"{self.at_least:g}{unit} or more: {_verdict(judged >= self.at_least)}"
+        return [self.work, self._amount(self.figure), against, ratio, target]
 
     def _amount(self, value: float) -> str:
         return f"{value:,.{2 if 0 < value < 10 else 0}f} {self.unit}"
