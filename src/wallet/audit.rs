@@ -23,7 +23,7 @@ use super::{
     Snapshot, Transaction,
     changes::Change,
     error::{Error, Result},
-    sql::{Row, params},
+    sql::{Bulk, Effect, Row, params},
 };
 use crate::model::{self, CallId, DelegationId, serde_as_text};
 
@@ -31,6 +31,20 @@ use crate::model::{self, CallId, DelegationId, serde_as_text};
 const REHEARSAL_BYTES: usize = 1_500;
 /// `kind`, `who` and `what` are cut to this length.
 const MAX_TEXT_BYTES: usize = 4_096;
+
+static APPEND: Bulk = Bulk {
+    each: "INSERT INTO audit (seq, time, kind, who, what, call_id, proof, detail, hash)
+        VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)",
+    all: "INSERT INTO audit (seq, time, kind, who, what, call_id, proof, detail, hash)
+        SELECT * FROM unnest(?1::bigint[], ?2::bigint[], ?3::text[], ?4::text[], ?5::text[],
+            ?6::text[], ?7::bytea[], ?8::text[], ?9::bytea[])",
+    effect: Effect::Adds,
+};
+static MOVE_HEAD: Bulk = Bulk {
+    each: "UPDATE audit_head SET seq = ?1, last_hash = ?2",
+    all: "UPDATE audit_head SET seq = (?1::bigint[])[1], last_hash = (?2::bytea[])[1]",
+    effect: Effect::Settles("audit_head", 0),
+};
 
 /// Something that happened.
 #[derive(Debug, Clone, PartialEq, Serialize)]
@@ -195,15 +209,7 @@ impl Snapshot {
     }
 
     pub fn audit_head(&self) -> Result<Head> {
-        let head = self
-            .sql
-            .first("SELECT seq, last_hash FROM audit_head", &[], |row| {
-                Ok(Head {
-                    number: row.int(0)?.unsigned_abs(),
-                    hash: row.optional(1, Row::array)?.unwrap_or_default(),
-                })
-            })?;
-        head.ok_or_else(|| Error::damaged("the audit log has lost its head"))
+        head_in(&self.sql.page(HEAD, &[])?)
     }
 
     /// Hashes the whole log again and gives its head. The log must pass through `kept`. It reads no
@@ -251,10 +257,8 @@ impl Snapshot {
 impl Transaction {
     /// Appends a record, which stands or falls with the rest of this write, and gives its number.
     pub fn audit(&mut self, event: &Event) -> Result<u64> {
-        const SQL: &str =
-            "INSERT INTO audit (seq, time, kind, who, what, call_id, proof, detail, hash)
-            VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)";
-        let previous = self.audit_head.map_or_else(|| self.audit_head(), Ok)?;
+        let stored = || head_in(&self.sql.peek(HEAD, &[])?);
+        let previous = self.audit_head.map_or_else(stored, Ok)?;
         let [kind, who, what] = [&event.kind, &event.who, &event.what].map(|it| storable(it));
         let proof: Vec<u8> = event.proof.iter().flat_map(|id| id.0).collect();
         let detail = event.detail.to_string();
@@ -273,7 +277,7 @@ impl Transaction {
             &*detail,
             &head.hash
         ];
-        self.sql.execute(SQL, row)?;
+        self.sql.queue(&APPEND, row)?;
         self.audit_head = Some(head);
         Ok(head.number)
     }
@@ -297,11 +301,20 @@ impl Transaction {
 
     pub(super) fn save_audit_head(&mut self) -> Result<()> {
         if let Some(Head { number, hash }) = self.audit_head {
-            const SQL: &str = "UPDATE audit_head SET seq = ?1, last_hash = ?2";
-            (self.sql).execute(SQL, params![number.cast_signed(), &hash])?;
+            (self.sql).queue(&MOVE_HEAD, params![number.cast_signed(), &hash])?;
         }
         Ok(())
     }
+}
+
+const HEAD: &str = "SELECT seq, last_hash FROM audit_head";
+
+fn head_in(rows: &[Row]) -> Result<Head> {
+    let row = (rows.first()).ok_or_else(|| Error::damaged("the audit log has lost its head"))?;
+    Ok(Head {
+        number: row.int(0)?.unsigned_abs(),
+        hash: row.optional(1, Row::array)?.unwrap_or_default(),
+    })
 }
 
 /// PostgreSQL cannot store a NUL in text.

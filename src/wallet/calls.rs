@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Record, Seen, Snapshot,
+    Ahead, Record, Seen, Snapshot,
     error::{Error, Result},
     mirror::Observer,
 };
@@ -59,6 +59,14 @@ impl Mirrored {
             Lease::KIND => Some(Self::Lease),
             Ending::KIND => Some(Self::Ending),
             _ => None,
+        }
+    }
+
+    pub fn want(self, key: &str, ahead: &mut Ahead<'_>) {
+        match self {
+            Self::Session => ahead.want::<Session>(key),
+            Self::Lease => ahead.want::<Lease>(key),
+            Self::Ending => ahead.want::<Ending>(key),
         }
     }
 }

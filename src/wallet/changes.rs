@@ -6,13 +6,20 @@ use super::{
     Snapshot, Transaction,
     calls::Mirrored,
     error::{Error, Result},
-    sql::{Row, Sql, params},
+    sql::{Bulk, Effect, Row, Sql, params},
     staging::Batches,
 };
 use crate::model::{Delegation, DelegationId, Fact};
 
 /// A write with more changes than this tells the mirrors to reload.
 pub(super) const MAX_CHANGES: usize = 20_000;
+
+static LOG: Bulk = Bulk {
+    each: "INSERT INTO changes (tag, time, body) VALUES (?1, ?2, ?3)",
+    all: "INSERT INTO changes (tag, time, body)
+        SELECT * FROM unnest(?1::bigint[], ?2::bigint[], ?3::bytea[])",
+    effect: Effect::Adds,
+};
 
 #[derive(serde::Serialize, serde::Deserialize)]
 pub(super) enum Change {
@@ -56,18 +63,22 @@ impl Position {
 }
 
 impl Snapshot {
-    /// The changes after `from`, or nothing if the log no longer reaches back to it.
-    pub(super) fn changes_since(&self, from: Position) -> Result<Option<Vec<Change>>> {
-        const AT: &str = "SELECT seq, tag FROM changes WHERE seq = ?1";
-        const AFTER: &str = "SELECT body FROM changes WHERE seq > ?1 ORDER BY seq";
-        if self.sql.first(AT, params![from.seq], Position::read)? != Some(from) {
-            return Ok(None);
+    /// The head of the log, and the changes after `from` unless the log no longer lists them.
+    pub(super) fn changes_since(&self, from: Position) -> Result<(Position, Option<Vec<Change>>)> {
+        const SQL: &str = "SELECT seq, tag, CASE WHEN seq > ?1 THEN body END FROM changes
+            WHERE seq >= ?1 ORDER BY seq";
+        let rows = self.sql.page(SQL, params![from.seq])?;
+        let (mut head, mut changes) = (from, Vec::new());
+        if rows.first().map(Position::read).transpose()? != Some(from) {
+            return Ok((Position::head(&self.sql)?, None));
         }
-        let read = |row: &Row| serde_json::from_slice(row.bytes(0)?).map_err(Error::damaged);
-        let writes: Vec<Vec<Change>> = self.sql.all(AFTER, params![from.seq], read)?;
-        let changes: Vec<_> = writes.into_iter().flatten().collect();
+        for row in &rows[1..] {
+            let write: Vec<_> = serde_json::from_slice(row.bytes(2)?).map_err(Error::damaged)?;
+            changes.extend(write);
+            head = Position::read(row)?;
+        }
         let listed = !changes.iter().any(|it| matches!(it, Change::Everything));
-        Ok(listed.then_some(changes))
+        Ok((head, listed.then_some(changes)))
     }
 }
 
@@ -92,11 +103,8 @@ impl Transaction {
             _ => serde_json::to_vec(&[Change::Everything]),
         };
         let body = body.map_err(Error::damaged)?;
-        self.sql.execute(
-            "INSERT INTO changes (tag, time, body) VALUES (?1, ?2, ?3)",
-            params![rand::random::<i64>(), Timestamp::now(), &body[..]],
-        )?;
-        Ok(())
+        let row = params![rand::random::<i64>(), Timestamp::now(), &body[..]];
+        self.sql.queue(&LOG, row)
     }
 
     /// Drops the rows up to the first that is newer than `before`, but never the head.

@@ -14,6 +14,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use super::{
     Transaction, Wallet,
     error::{Error, Result},
+    known::{Ahead, Reads},
 };
 
 /// Writes that may wait in one lane. Past this, `submit` waits for room.
@@ -21,8 +22,11 @@ const QUEUE: usize = 8_192;
 const MAX_GROUP: usize = 512;
 /// A group takes no more writes after this long, so that the lock passes on.
 const MAX_TURN: Duration = Duration::from_millis(50);
-/// For this long other writes may join a group of urgent ones, which spares them a commit.
+/// For this long a group takes the writes of every lane, which spares them a commit.
 const RIDE_ALONG: Duration = Duration::from_millis(5);
+const ANY_LANE: [Lane; 3] = [Lane::Urgent, Lane::Normal, Lane::Patient];
+/// For how many of a lane's writes the records are read at once.
+const READ_AHEAD: usize = 64;
 /// A commit costs much the same whatever it holds, so under load a small group waits for more
 /// writes: a pause at a time, for as long as each pause brings some.
 const SMALL_GROUP: usize = 32;
@@ -43,6 +47,36 @@ pub(crate) enum Lane {
     Patient,
 }
 
+/// A write's lane, and the records that it will read, so that a group can read them together.
+#[derive(Clone)]
+pub(crate) struct Hints {
+    pub lane: Lane,
+    reads: Option<Reads>,
+}
+
+impl Lane {
+    pub fn reading(self, reads: impl Fn(&mut Ahead<'_>) + Send + Sync + 'static) -> Hints {
+        Hints {
+            lane: self,
+            reads: Some(Arc::new(reads)),
+        }
+    }
+}
+
+impl From<Lane> for Hints {
+    fn from(lane: Lane) -> Self {
+        Self { lane, reads: None }
+    }
+}
+
+struct Waiting {
+    job: Box<dyn Job>,
+    reads: Option<Reads>,
+    /// The last group that has read ahead for it.
+    read_in: u64,
+    _place: OwnedSemaphorePermit,
+}
+
 struct Handle {
     queue: Arc<Queue>,
     room: [Arc<Semaphore>; 3],
@@ -56,7 +90,7 @@ struct Queue {
 
 #[derive(Default)]
 struct Lanes {
-    waiting: [VecDeque<(Box<dyn Job>, OwnedSemaphorePermit)>; 3],
+    waiting: [VecDeque<Waiting>; 3],
     closed: bool,
 }
 
@@ -82,18 +116,18 @@ impl Committer {
         T: Send + 'static,
         E: From<Error> + Send + 'static,
     {
-        self.submit_in(Lane::Normal, work).await
+        self.submit_in(Lane::Normal.into(), work).await
     }
 
     /// The same, in order only with the other writes of its lane.
-    pub(crate) async fn submit_in<T, E, W>(&self, lane: Lane, work: W) -> Result<T, E>
+    pub(crate) async fn submit_in<T, E, W>(&self, hints: Hints, work: W) -> Result<T, E>
     where
         W: FnOnce(&mut Transaction) -> Result<T, E> + Send + 'static,
         T: Send + 'static,
         E: From<Error> + Send + 'static,
     {
         let stopped = || Error::Abandoned("it has stopped".into());
-        let (reply, answer) = oneshot::channel();
+        let (Hints { lane, reads }, (reply, answer)) = (hints, oneshot::channel());
         let job = Box::new(Write {
             work: Some(work),
             result: None,
@@ -101,7 +135,12 @@ impl Committer {
         });
         let place = self.0.room[lane as usize].clone().acquire_owned().await;
         let (place, queue) = (place.map_err(|_| stopped())?, &self.0.queue);
-        queue.lanes.lock().waiting[lane as usize].push_back((job, place));
+        queue.lanes.lock().waiting[lane as usize].push_back(Waiting {
+            job,
+            reads,
+            read_in: 0,
+            _place: place,
+        });
         queue.arrived.notify_one();
         answer.await.map_err(|_| stopped())?
     }
@@ -116,7 +155,7 @@ impl Drop for Handle {
 
 fn serve(wallet: &Wallet, queue: &Queue) {
     let (mut group, mut busy_until, mut was_urgent) = (Vec::new(), Instant::now(), false);
-    while queue.wait() {
+    for number in (1..).take_while(|_| queue.wait()) {
         if Instant::now() < busy_until {
             queue.gather();
         }
@@ -128,12 +167,13 @@ fn serve(wallet: &Wallet, queue: &Queue) {
             let yields = was_urgent && began - asked < MAX_TURN && queue.has_others();
             let is_urgent = queue.has(Lane::Urgent) && !yields;
             was_urgent = is_urgent;
-            let rider =
-                || (is_urgent && began.elapsed() < RIDE_ALONG).then(|| queue.next(false, false));
-            while let Some(mut job) = (queue.next(is_urgent, group.is_empty())).or_else(|| rider()?)
+            let rider = || (began.elapsed() < RIDE_ALONG).then(|| queue.take(&ANY_LANE));
+            while let Some(mut next) =
+                (queue.next(is_urgent, group.is_empty())).or_else(|| rider()?)
             {
-                let ran = job.run(transaction);
-                group.push(job);
+                let ran = (queue.read_ahead(&next, number, transaction))
+                    .and_then(|()| next.job.run(transaction));
+                group.push(next.job);
                 ran?;
                 if group.len() == MAX_GROUP || began.elapsed() > MAX_TURN {
                     break;
@@ -145,7 +185,7 @@ fn serve(wallet: &Wallet, queue: &Queue) {
             // The lock was not had, and it would be no different for those behind.
             let mut lanes = queue.lanes.lock();
             let all = lanes.waiting.iter_mut().flat_map(|it| it.drain(..));
-            group.extend(all.map(|it| it.0));
+            group.extend(all.map(|it| it.job));
         }
         // One writer alone never waits.
         busy_until = Instant::now() + PAUSE * MAX_PAUSES * u32::from(group.len() > 1);
@@ -183,16 +223,34 @@ impl Queue {
         self.has(Lane::Normal) || self.has(Lane::Patient)
     }
 
-    fn next(&self, is_urgent: bool, is_first: bool) -> Option<Box<dyn Job>> {
-        let order: &[Lane] = match (is_urgent, is_first) {
+    fn next(&self, is_urgent: bool, is_first: bool) -> Option<Waiting> {
+        self.take(match (is_urgent, is_first) {
             (true, _) => &[Lane::Urgent],
             (false, true) => &[Lane::Patient, Lane::Normal],
             (false, false) if self.has(Lane::Urgent) => &[Lane::Normal],
             (false, false) => &[Lane::Normal, Lane::Patient],
-        };
+        })
+    }
+
+    fn take(&self, order: &[Lane]) -> Option<Waiting> {
         let mut lanes = self.lanes.lock();
-        let mut found = order.iter();
-        found.find_map(|it| Some(lanes.waiting[*it as usize].pop_front()?.0))
+        (order.iter()).find_map(|it| lanes.waiting[*it as usize].pop_front())
+    }
+
+    /// Reads for this write and those that are next in each lane, unless that has been done.
+    fn read_ahead(&self, next: &Waiting, group: u64, transaction: &Transaction) -> Result<()> {
+        let is_due = next.read_in != group && transaction.sql.is_remote();
+        let Some(reads) = next.reads.clone().filter(|_| is_due) else {
+            return Ok(());
+        };
+        let mut all = vec![reads];
+        for lane in &mut self.lanes.lock().waiting {
+            for it in lane.iter_mut().take(READ_AHEAD) {
+                it.read_in = group;
+                all.extend(it.reads.clone());
+            }
+        }
+        transaction.read_ahead(|ahead| all.iter().for_each(|reads| reads(ahead)))
     }
 }
 

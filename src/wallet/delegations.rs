@@ -236,6 +236,11 @@ impl Columns {
         }
     }
 
+    pub fn pruned_after(mut self, time: Timestamp) -> Self {
+        self.prune_after = Some(time);
+        self
+    }
+
     pub fn params(&self) -> Vec<Param<'_>> {
         let third_party = self.third_party.as_ref();
         let Self {

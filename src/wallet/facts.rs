@@ -6,9 +6,28 @@ use super::{
     Snapshot, Transaction,
     changes::Change,
     error::Result,
-    sql::{Param, Row, params},
+    sql::{Bulk, Effect, Param, Row, params},
 };
 use crate::model::{ContextKey, EntityId, Fact};
+
+static SET: Bulk = Bulk {
+    each: "INSERT INTO facts (entity, folded, source, value, name, expires)
+        VALUES (?1, ?2, ?3, ?4, ?5, ?6)
+        ON CONFLICT (entity, folded, source, value) DO UPDATE SET expires = excluded.expires",
+    all: "INSERT INTO facts (entity, folded, source, value, name, expires)
+        SELECT * FROM unnest(?1::bytea[], ?2::text[], ?3::text[], ?4::text[], ?5::text[], ?6::bigint[])
+        ON CONFLICT (entity, folded, source, value) DO UPDATE SET expires = excluded.expires",
+    effect: Effect::Settles("facts", 4),
+};
+static CLEAR: Bulk = Bulk {
+    each: "DELETE FROM facts WHERE entity = ?1 AND folded = ?2 AND source = ?3 AND value = ?4",
+    all: "DELETE FROM facts WHERE ctid = ANY(ARRAY(
+        SELECT (SELECT ctid FROM facts WHERE entity = gone.entity AND folded = gone.folded
+            AND source = gone.source AND value = gone.value)
+        FROM unnest(?1::bytea[], ?2::text[], ?3::text[], ?4::text[])
+            AS gone (entity, folded, source, value)))",
+    effect: Effect::Settles("facts", 4),
+};
 
 /// These give expired facts too, until they are pruned. A call's fact expires with its lease.
 impl Snapshot {
@@ -32,21 +51,31 @@ impl Snapshot {
 impl Transaction {
     /// Adds a fact beside the key's other values, or gives it a new expiry.
     pub fn set_fact(&mut self, fact: &Fact) -> Result<()> {
-        const SQL: &str = "INSERT INTO facts (entity, folded, source, value, name, expires)
-            VALUES (?1, ?2, ?3, ?4, ?5, ?6)
-            ON CONFLICT (entity, folded, source, value) DO UPDATE SET expires = excluded.expires";
         let folded = fact.key.folded();
-        let rest = params![fact.key.as_str(), fact.expires];
-        (self.sql).execute(SQL, &[&identity(fact, &folded), rest].concat())?;
+        let row = [
+            &identity(fact, &folded),
+            params![fact.key.as_str(), fact.expires],
+        ]
+        .concat();
+        match fact.source == Fact::CALL {
+            true => self.sql.queue(&SET, &row)?,
+            // Anyone's text may be too long for an index, which must fail no write but this one.
+            false => self.sql.execute(SET.each, &row).map(drop)?,
+        }
         self.note(Change::FactSet(fact.clone()));
+        Ok(())
+    }
+
+    /// Clears one fact, if it is there.
+    pub(crate) fn end_fact(&mut self, fact: &Fact) -> Result<()> {
+        (self.sql).queue(&CLEAR, &identity(fact, &fact.key.folded()))?;
+        self.note(Change::FactCleared(fact.clone()));
         Ok(())
     }
 
     /// Clears one fact, whatever its expiry, and says whether it was there.
     pub fn clear_fact(&mut self, fact: &Fact) -> Result<bool> {
-        const SQL: &str =
-            "DELETE FROM facts WHERE entity = ?1 AND folded = ?2 AND source = ?3 AND value = ?4";
-        let found = self.sql.execute(SQL, &identity(fact, &fact.key.folded()))? > 0;
+        let found = (self.sql).execute(CLEAR.each, &identity(fact, &fact.key.folded()))? > 0;
         if found {
             self.note(Change::FactCleared(fact.clone()));
         }

@@ -5,18 +5,20 @@ use std::{
     collections::BTreeSet,
     fs::File,
     sync::{Arc, OnceLock},
+    time::Instant,
 };
 
 use foldhash::{HashMap, HashSet};
 use jiff::Timestamp;
-use parking_lot::{RwLock, RwLockWriteGuard};
+use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use super::{
-    Calls, Record, Snapshot, Wallet,
+    Calls, Record, Snapshot, Stored, Wallet,
     changes::{Change, Position},
     error::{Error, Result},
     follower::{self, Preloading},
     preload::{Backlog, Preload},
+    remembered::Remembered,
     waiting::{BRIEF_WAIT, blocking},
 };
 use crate::{
@@ -34,6 +36,9 @@ pub struct Mirror(Arc<Shared>);
 struct Shared {
     wallet: Wallet,
     view: RwLock<View>,
+    /// The view has every write that had returned by this time.
+    current_at: Mutex<Option<Instant>>,
+    remembered: Remembered,
     observer: Box<Observer>,
     _announcement: Option<File>,
 }
@@ -93,6 +98,8 @@ impl Mirror {
         let shared = Arc::new(Shared {
             wallet: wallet.clone(),
             view: RwLock::new(view),
+            current_at: Mutex::default(),
+            remembered: Remembered::default(),
             observer: Box::new(observer),
             _announcement: announcement,
         });
@@ -102,9 +109,42 @@ impl Mirror {
 
     /// Brings the view up to date and lends it. `work` must not use this mirror again, nor write.
     pub fn read<T>(&self, work: impl FnOnce(&View) -> T) -> Result<T> {
+        Ok(work(&*self.current()?))
+    }
+
+    /// The same, but only the writes that had returned by `asked` are sure to be in it. Those who
+    /// asked at about the same time share one question to the database.
+    pub(crate) fn read_as_of<T>(&self, asked: Instant, work: impl FnOnce(&View) -> T) -> Result<T> {
+        if Some(asked) < *self.0.current_at.lock()
+            && let view = self.lend()
+            && view.position.is_some()
+        {
+            return Ok(work(&view));
+        }
+        let (began, view) = (Instant::now(), self.current()?);
+        let mut current_at = self.0.current_at.lock();
+        *current_at = current_at.max(Some(began));
+        drop(current_at);
+        Ok(work(&view))
+    }
+
+    /// A record as of a view in which its kind had this generation, or later. It must not be a session
+    /// or a lease, which the view has itself.
+    pub(crate) fn record<R: Record + Send + Sync + 'static>(
+        &self,
+        key: &str,
+        generation: u64,
+    ) -> Result<Option<Arc<Stored<R>>>> {
+        self.0.remembered.get(&self.0.wallet, key, generation)
+    }
+
+    fn lend(&self) -> RwLockReadGuard<'_, View> {
+        (self.0.view.try_read_for(BRIEF_WAIT)).unwrap_or_else(|| blocking(|| self.0.view.read()))
+    }
+
+    fn current(&self) -> Result<RwLockReadGuard<'_, View>> {
         let head = Some(self.0.wallet.head()?);
-        let mut view = (self.0.view.try_read_for(BRIEF_WAIT))
-            .unwrap_or_else(|| blocking(|| self.0.view.read()));
+        let mut view = self.lend();
         if view.position != head {
             drop(view);
             let mut stale = (self.0.view.try_write_for(BRIEF_WAIT))
@@ -116,7 +156,7 @@ impl Mirror {
             }
             view = RwLockWriteGuard::downgrade(stale);
         }
-        Ok(work(&view))
+        Ok(view)
     }
 }
 
@@ -195,12 +235,13 @@ impl View {
     }
 
     fn catch_up(&mut self, snapshot: &Snapshot, observer: &Observer) -> Result<()> {
-        let head = Position::head(&snapshot.sql)?;
-        let changes = match self.position {
-            Some(position) if position == head => return Ok(()),
+        let (head, changes) = match self.position {
             Some(position) => snapshot.changes_since(position)?,
-            None => None,
+            None => (Position::head(&snapshot.sql)?, None),
         };
+        if self.position == Some(head) {
+            return Ok(());
+        }
         self.position = None;
         self.generation += 1;
         self.leased_facts.take();
@@ -258,6 +299,9 @@ impl View {
                 Change::Pins | Change::Everything => pins_changed = true,
             }
         }
+        snapshot.read_ahead(|ahead| {
+            (stored.iter().filter(|it| *it.1)).for_each(|((kind, key), _)| kind.want(key, ahead))
+        })?;
         for ((kind, key), is_stored) in stored {
             let from = is_stored.then_some(snapshot);
             self.calls.refresh(kind, &key, from, observer)?;

@@ -12,12 +12,15 @@ mod facts;
 mod follower;
 mod health;
 mod import;
+mod issued;
+mod known;
 mod mirror;
 mod nonces;
 mod pins;
 mod preload;
 mod prune;
 mod records;
+mod remembered;
 mod revocations;
 mod settings;
 mod slot;
@@ -34,7 +37,8 @@ use tempfile::TempDir;
 
 pub(crate) use self::{
     calls::{Calls, Ending},
-    committer::Lane,
+    committer::{Hints, Lane},
+    known::Ahead,
     mirror::Seen,
 };
 use self::{
@@ -137,6 +141,10 @@ impl Wallet {
         self.0.writing.elapsed() > STUCK_AFTER
     }
 
+    pub(crate) fn is_remote(&self) -> bool {
+        self.0.backend.is_remote()
+    }
+
     /// Whether its disk is known to have no room for more than a few writes.
     pub(crate) fn is_full(&self) -> bool {
         self.0.backend.room().is_some_and(|it| it < MIN_ROOM)
@@ -214,7 +222,8 @@ impl Wallet {
     fn snapshot(&self, sql: Sql) -> Snapshot {
         let home = self.0.home.as_ref();
         let own = home.map(|home| home.names(MemoryNames::default()));
-        Snapshot { sql, own }
+        let known = Default::default();
+        Snapshot { sql, own, known }
     }
 
     fn rest(&self, sql: Sql) {

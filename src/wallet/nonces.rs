@@ -8,11 +8,17 @@ use sha2::{Digest, Sha256};
 use super::{
     Transaction,
     error::Result,
-    sql::{Row, Sql, params},
+    sql::{Bulk, Effect, Row, Sql, params},
 };
 use crate::model::EntityId;
 
 const PAGE: usize = 2_000;
+
+static SPEND: Bulk = Bulk {
+    each: "INSERT INTO nonces (digest, expires) VALUES (?1, ?2)",
+    all: "INSERT INTO nonces (digest, expires) SELECT * FROM unnest(?1::bytea[], ?2::bigint[])",
+    effect: Effect::Adds,
+};
 
 /// The start of the SHA-256 of a key and its nonce. A collision could only refuse a request.
 type Mark = [u8; 16];
@@ -46,7 +52,6 @@ impl Transaction {
         expires: Timestamp,
         now: Timestamp,
     ) -> Result<bool> {
-        const SQL: &str = "INSERT INTO nonces (digest, expires) VALUES (?1, ?2)";
         let (spent, sql) = (&mut self.spent, &self.snapshot.sql);
         spent.now = spent.now.max(Some(now));
         // The write lock keeps other processes' rows out from here on.
@@ -59,7 +64,7 @@ impl Transaction {
         if !spent.is_live(expires) || spent.ends.get(&mark).is_some_and(|it| spent.is_live(*it)) {
             return Ok(false);
         }
-        sql.execute(SQL, params![&mark, expires])?;
+        sql.queue(&SPEND, params![&mark, expires])?;
         spent.ends.insert(mark, expires);
         Ok(true)
     }
@@ -81,15 +86,16 @@ impl Spent {
             "SELECT seq, digest, expires FROM nonces WHERE seq > ?1 ORDER BY seq LIMIT ?2";
         // After pruning or a restore, the numbers may have been given out again.
         if let Some(last) = self.last
-            && sql.first(AT, params![last.seq], read)? != Some(last)
+            && (sql.peek(AT, params![last.seq])?.first().map(read)).transpose()? != Some(last)
         {
             self.last = None;
         }
         while !self.is_current {
             let after = self.last.map_or(i64::MIN, |it| it.seq);
-            let lines = sql.all(AFTER, params![after, PAGE as i64], read)?;
-            self.is_current = lines.len() < PAGE;
-            for line in lines {
+            let rows = sql.peek(AFTER, params![after, PAGE as i64])?;
+            self.is_current = rows.len() < PAGE;
+            for row in &rows {
+                let line = read(row)?;
                 let end = self.ends.entry(line.mark).or_insert(line.expires);
                 *end = line.expires.max(*end);
                 self.last = Some(line);

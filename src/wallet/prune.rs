@@ -6,7 +6,7 @@ use super::{
     Transaction, delegations,
     error::Result,
     revocations, slot,
-    sql::{Row, params},
+    sql::{Bulk, Effect, Row, params},
 };
 use crate::model::{Delegation, DelegationId, Target};
 
@@ -14,6 +14,16 @@ use crate::model::{Delegation, DelegationId, Target};
 const KEEP_CHANGES: SignedDuration = SignedDuration::from_mins(5);
 /// The most delegations, and the most revocations, that one pass visits under the write lock.
 const PASS: i64 = 2_000;
+
+/// `IS NOT NULL` would offer PostgreSQL the index of all that is to be pruned.
+static HASTEN: Bulk = Bulk {
+    each: "UPDATE delegations SET prune_after = ?2 WHERE id = ?1 AND prune_after > ?2",
+    all: "UPDATE delegations SET prune_after = LEAST(prune_after,
+            (SELECT min(times[place]) FROM unnest(array_positions(ids, id)) AS place))
+        FROM (SELECT ?1::bytea[] AS ids, ?2::bigint[] AS times) AS asked
+        WHERE id = ANY(ids) AND COALESCE(prune_after, 0) <> 0",
+    effect: Effect::Amends,
+};
 
 /// What a pass dropped.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -72,9 +82,7 @@ impl Transaction {
 
     /// Lets a revoked delegation be dropped from `after` on. Its revocation stays until it expires.
     pub fn prune_revoked_after(&mut self, id: DelegationId, after: Timestamp) -> Result<()> {
-        const SQL: &str =
-            "UPDATE delegations SET prune_after = ?2 WHERE id = ?1 AND prune_after > ?2";
-        self.sql.execute(SQL, params![&id.0, after]).map(drop)
+        self.sql.queue(&HASTEN, params![&id.0, after])
     }
 
     /// Drops a delegation. If it has expired, its revocations have nothing left to guard against,

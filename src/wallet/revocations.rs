@@ -222,7 +222,7 @@ fn has_right(revocation: &Revocation, delegation: &Delegation) -> Result<()> {
 pub(super) struct Revocations(HashMap<[u8; 32], Vec<Revocation>>);
 
 impl Revocations {
-    fn insert(&mut self, revocation: Revocation) {
+    pub fn insert(&mut self, revocation: Revocation) {
         let same_target = self.0.entry(slot::of_target(&revocation)).or_default();
         same_target.reserve_exact(1);
         same_target.push(revocation);

@@ -1,5 +1,6 @@
 //! The domain that a manager serves: its keys, users and pins, its wallet, its clock and its settings.
 
+mod arrival;
 mod clock;
 pub mod files;
 mod granting;
@@ -47,8 +48,9 @@ use crate::{
     format::Names,
     home::{self, Config, Home},
     model::{Address, Endpoint, Entity, EntityId, PrivateKey},
+    session::Trust,
     transport::Live,
-    wallet::{Committer, Lane, Mirror, Seen, Transaction, View, Wallet},
+    wallet::{Committer, Hints, Lane, Mirror, Record, Seen, Stored, Transaction, View, Wallet},
 };
 
 pub struct Domain {
@@ -159,14 +161,41 @@ impl Domain {
 
     /// The wallet as it is now, with every write that has returned anywhere.
     pub fn view<T>(&self, work: impl FnOnce(&View) -> T) -> Result<T, Refusal> {
-        self.mirror
-            .read(|view| self.check_key(view).map(|()| work(view)))?
+        let checked = |view: &View| self.check_key(view).map(|()| work(view));
+        match arrival::cutoff() {
+            Some(asked) => self.mirror.read_as_of(asked, checked)?,
+            None => self.mirror.read(checked)?,
+        }
+    }
+
+    /// Serves a request that only gives or describes rights. Its views need only the writes that had
+    /// returned when it came, and its own.
+    pub async fn on_arrival<T>(&self, work: impl Future<Output = T>) -> T {
+        arrival::scope(self.wallet.is_remote(), work).await
+    }
+
+    /// A record, from memory if none of its kind has changed. It is as fresh as a view.
+    pub fn record<R: Record + Send + Sync + 'static>(
+        &self,
+        key: &str,
+    ) -> Result<Option<Arc<Stored<R>>>, Refusal> {
+        let generation = self.view(View::generation_of::<R>)?;
+        Ok(self.mirror.record(key, generation)?)
+    }
+
+    /// What is known of a foreign domain's keys.
+    pub fn trust_in(&self, peer: &str) -> Result<Trust, Refusal> {
+        Ok(Peer::trust_from(
+            &self.wallet,
+            self.record(peer)?,
+            self.record(peer)?,
+        )?)
     }
 
     /// One durable write, all or none.
     pub async fn write<T: Send + 'static>(
         &self,
-        lane: Lane,
+        hints: impl Into<Hints>,
         work: impl FnOnce(&mut Transaction) -> Result<T, Refusal> + Send + 'static,
     ) -> Result<T, Refusal> {
         let topics = &self.topics;
@@ -174,7 +203,8 @@ impl Domain {
             let before = wallet.changes_made();
             Ok::<_, Refusal>((work(wallet)?, wallet.changes_made() > before))
         };
-        let (value, has_changed) = self.committer.submit_in(lane, noting).await?;
+        let (value, has_changed) = self.committer.submit_in(hints.into(), noting).await?;
+        arrival::renew();
         if has_changed && topics.is_heard(Topic::Everything) {
             topics.stirred.notify_one();
         }

@@ -3,7 +3,7 @@
 //! They are kept apart from the wallet's names: a caller picks her domain's name, and must not be
 //! able to take one that an administrator will type in a delegation.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, sync::Arc};
 
 use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
@@ -17,7 +17,7 @@ use crate::{
     session::{Failed, Failure, Identity, Participant, Pin, Published, Trust, Verdict},
     text,
     wallet::{
-        self, Added, Record, Snapshot, Transaction,
+        self, Added, Ahead, Record, Snapshot, Stored, Transaction, Wallet,
         audit::{Event, Query},
     },
 };
@@ -47,8 +47,8 @@ impl Record for Peer {
 }
 
 /// What fetches of a domain's file have given. It has no expiry once one has succeeded.
-#[derive(Default, Serialize, Deserialize)]
-struct Fetched {
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) struct Fetched {
     published: Option<Published>,
     failure: Option<Failed>,
 }
@@ -92,6 +92,31 @@ impl Peer {
             published,
             failure,
         })
+    }
+
+    /// The same, from a domain's two records.
+    pub(super) fn trust_from(
+        wallet: &Wallet,
+        peer: Option<Arc<Stored<Self>>>,
+        fetched: Option<Arc<Stored<Fetched>>>,
+    ) -> Result<Trust, wallet::Error> {
+        let Fetched { published, failure } = fetched.map(|it| it.value.clone()).unwrap_or_default();
+        let pin = |peer: &Self| {
+            let manual = (peer.manual).map_or_else(|| wallet.read(|it| peer.is_manual(it)), Ok);
+            let entity = peer.entity.clone();
+            manual.map(|manual| Pin { entity, manual })
+        };
+        Ok(Trust {
+            pin: peer.map(|it| pin(&it.value)).transpose()?,
+            published,
+            failure,
+        })
+    }
+
+    /// Names what [`Peer::judge`] reads.
+    pub(in crate::manager) fn read_ahead(ahead: &mut Ahead<'_>, domain: &str) {
+        ahead.want::<Self>(domain);
+        ahead.want::<Fetched>(domain);
     }
 
     /// Holds the key of a foreign participant's domain against what is known of that domain. If

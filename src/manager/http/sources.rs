@@ -49,7 +49,9 @@ type Shared = Arc<Reporting>;
 pub fn routes(reporting: Shared) -> Router {
     type By = Arc<Source>;
     let event = |it: Shared, by: By, body| async move { take_event(&it.sip, &by, body).await };
-    let call = |it: Shared, by: By, body| async move { it.sip.call(&by, body).await };
+    let call = |it: Shared, by: By, body| async move {
+        it.sip.domain.on_arrival(it.sip.call(&by, body)).await
+    };
     let report = |it: Shared, by: By, body| async move { it.rosters.report(&by, body).await };
     let end = |it: Shared, by: By, body| async move {
         it.rosters.end(&by, body).await.map(|()| json!({}))
@@ -108,7 +110,8 @@ async fn announcement(State(it): State<Shared>, request: Request) -> Answer<Anno
     if let Some(why) = source.objection(asked.speaker()) {
         return Err(Refusal::forbidden(why));
     }
-    let announcement = it.sip.identifier.announce(&asked)?;
+    let announce = async { it.sip.identifier.announce(&asked) };
+    let announcement = it.sip.domain.on_arrival(announce).await?;
     Ok(Json(Announced { announcement }))
 }
 
@@ -117,6 +120,7 @@ async fn credential(
     Path(address): Path<String>,
 ) -> Result<impl IntoResponse, Refusal> {
     let user: Address = address.parse().map_err(Refusal::invalid)?;
-    let credential = it.sip.identifier.credential(&user)?;
+    let credential = async { it.sip.identifier.credential(&user) };
+    let credential = it.sip.domain.on_arrival(credential).await?;
     Ok(([(CONTENT_TYPE, "application/xml")], credential))
 }

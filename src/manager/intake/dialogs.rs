@@ -6,15 +6,16 @@ use sha2::{Digest, Sha256};
 
 use crate::{
     manager::{
+        domain::Peer,
         error::Refusal,
-        sessions::{Cause, Found, KEEP_ENDED, Ledger},
+        sessions::{Cause, Found, KEEP_ENDED, Ledger, read_room},
     },
     model::{Dialog, EntityId, Side, Signature},
     session::{
         Conference, Doubt, Identity, Member, MemberId, Participant, Relayed, Room, RoomId, RoomKey,
         Session, Sharer,
     },
-    wallet::Record,
+    wallet::{Ahead, Record},
 };
 
 /// Forks of one INVITE answer within 64*T1 of each other (RFC 3261 section 13.2.2.4).
@@ -47,6 +48,7 @@ pub struct Sealed {
 
 impl Record for Sealed {
     const KIND: &'static str = "caller-seal";
+    const AWAITED: bool = false;
     const FLEETING: bool = true;
 }
 
@@ -86,6 +88,17 @@ pub fn room(
         opened,
         members: vec![member(Side::Caller, caller)?, member(Side::Callee, callee)?],
     })
+}
+
+/// Names the records that [`open`] reads.
+pub fn reads(key: &RoomKey, answer: &Answer) -> impl Fn(&mut Ahead<'_>) + Send + Sync + use<> {
+    let (key, seal) = (key.clone(), answer.seal);
+    let parties = [&answer.caller, &answer.callee].map(|it| it.address.clone());
+    move |ahead| {
+        read_room(ahead, &key);
+        seal.inspect(|it| ahead.want::<Sealed>(&it.to_string()));
+        (parties.iter().filter_map(|it| it.domain())).for_each(|it| Peer::read_ahead(ahead, it));
+    }
 }
 
 /// Opens a room that the ledger has found new, and says whether it has a session.

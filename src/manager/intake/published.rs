@@ -70,16 +70,15 @@ impl PublishedKeys {
         else {
             return Ok(None);
         };
-        let judge = || {
-            let trust = self.domain.wallet.read(|it| Peer::trust(it, name))?;
+        let judge = |trust: Trust| {
             let (first_use, now) = (
                 self.domain.settings.get().first_use,
                 self.domain.clock.now(),
             );
             let verdict = trust.judge(name, &vouched.domain, first_use, now);
-            Ok::<_, Refusal>((trust.fetch_for(&verdict, now), verdict))
+            (trust.fetch_for(&verdict, now), verdict)
         };
-        let (fetch, mut verdict) = judge()?;
+        let (fetch, mut verdict) = judge(self.domain.trust_in(name)?);
         let site = (fetch != Fetch::No).then(|| Site::of(name).ok()).flatten();
         let flight = site.map(|it| self.join(name, it));
         let stage = match flight.filter(|_| fetch == Fetch::First) {
@@ -90,7 +89,7 @@ impl PublishedKeys {
                 let _ = timeout_at(began + WAIT, stored).await;
                 // The stage is read first, so that the verdict is never older than it.
                 let stage = *stage.borrow();
-                verdict = judge()?.1;
+                verdict = judge(self.domain.wallet.read(|it| Peer::trust(it, name))?).1;
                 stage
             }
         };
@@ -138,8 +137,7 @@ impl PublishedKeys {
             names.extend(domain.wallet.read(Peer::relied_on)?);
         }
         for name in names {
-            let trust = domain.wallet.read(|it| Peer::trust(it, &name))?;
-            if trust.is_stale(domain.clock.now())
+            if domain.trust_in(&name)?.is_stale(domain.clock.now())
                 && let Ok(site) = Site::of(&name)
             {
                 self.join(&name, site);

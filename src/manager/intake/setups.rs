@@ -9,7 +9,7 @@ use crate::{
         error::Refusal,
         sessions::{Ledger, Sessions},
     },
-    wallet::Lane,
+    wallet::{Ahead, Lane},
 };
 
 /// About as many as a slow database takes in the time that a proxy waits.
@@ -38,9 +38,22 @@ impl SetUps {
         &self,
         work: impl FnOnce(&mut Ledger<'_>) -> Result<T, Refusal> + Clone + Send + 'static,
     ) -> Result<Option<T>, Refusal> {
+        self.write_reading(|_| {}, work).await
+    }
+
+    /// The same, for work that will read these records.
+    pub async fn write_reading<T: Send + 'static>(
+        &self,
+        reads: impl Fn(&mut Ahead<'_>) + Send + Sync + 'static,
+        work: impl FnOnce(&mut Ledger<'_>) -> Result<T, Refusal> + Clone + Send + 'static,
+    ) -> Result<Option<T>, Refusal> {
         let Ok(_place) = self.places.try_acquire() else {
             return Ok(None);
         };
-        self.sessions.write(Lane::Patient, work).await.map(Some)
+        (self
+            .sessions
+            .write(Lane::Patient.reading(reads), work)
+            .await)
+            .map(Some)
     }
 }

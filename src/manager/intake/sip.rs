@@ -259,7 +259,8 @@ impl Sip {
         answer.reannounced = keys_in(&call.reannounced);
         let is_pending = answer.caller.pending || answer.callee.pending;
         let (key, cited) = (key.clone(), call.receipt.0);
-        let write = self.setups.write(move |ledger| {
+        let reads = dialogs::reads(&key, &answer);
+        let write = self.setups.write_reading(reads, move |ledger| {
             let has_session = match ledger.find(&key)? {
                 Found::Over => false,
                 Found::New if !leases::may_open(ledger, &key.lease, cited)? => {

@@ -283,6 +283,7 @@ impl Ledger<'_> {
             }
         }
         let id = SessionId::new(&room.call_id, rand::random()).map_err(Refusal::invalid)?;
+        self.wallet.expect_none::<Session>(id.as_str());
         let deadline = self.terms.max_call.after(self.now);
         let mut session = Session::new(id, self.terms.owner.clone(), self.now, deadline);
         session.conference = conference;
@@ -372,7 +373,7 @@ impl Ledger<'_> {
         cause: &Cause,
     ) -> Result<(), Refusal> {
         for fact in &settlement.ended_facts {
-            self.wallet.clear_fact(fact)?;
+            self.wallet.end_fact(fact)?;
         }
         for fact in &settlement.facts {
             self.wallet.set_fact(fact)?;
@@ -424,7 +425,7 @@ impl Ledger<'_> {
         let revocations = settlement.revocations.into_iter().map(Statement::from);
         for statement in revocations.chain(settlement.delegations.into_iter().map(Statement::from))
         {
-            self.wallet.add_until(statement, session.deadline)?;
+            self.wallet.issue(statement, session.deadline)?;
         }
         Ok(())
     }

@@ -18,11 +18,12 @@ use self::{
     leases::Renewed,
     ledger::{KEEP_PAST, Terms},
     monitor::Monitor,
-    records::PastCalls,
+    records::{PastCalls, read_ends},
 };
 pub use self::{
     ledger::{Cause, Found, KEEP_ENDED, Ledger},
     liveness::{Liveness, Status},
+    records::read_room,
     sources::{Source, Sources},
 };
 use super::{
@@ -33,7 +34,7 @@ use crate::{
     api::roster::Report,
     model::{Address, EntityId},
     session::{Lease, LeaseName, PastCall, RoomId, RoomKey, Session},
-    wallet::{self, Ending, Lane, Snapshot, View},
+    wallet::{self, Ending, Hints, Lane, Snapshot, View},
 };
 
 /// Sessions and leases that one write of a sweep ends.
@@ -61,9 +62,10 @@ impl Sessions {
     /// lacks one is undone, and done again when the key is at hand.
     pub async fn write<T: Send + 'static>(
         &self,
-        lane: Lane,
+        hints: impl Into<Hints>,
         work: impl FnOnce(&mut Ledger<'_>) -> Result<T, Refusal> + Clone + Send + 'static,
     ) -> Result<T, Refusal> {
+        let hints = hints.into();
         let (keyring, mut tried, mut is_short_of_keys) = (&self.domain.keyring, Vec::new(), false);
         loop {
             let loan = Arc::new(keyring.lend(&tried));
@@ -76,7 +78,7 @@ impl Sessions {
             };
             let first_use = settings.first_use;
             // The time is read under the write lock, so a lease that ran out in the queue is out.
-            let write = self.domain.write(lane, move |wallet| {
+            let write = self.domain.write(hints.clone(), move |wallet| {
                 let done = work(&mut Ledger {
                     wallet,
                     now: clock.now(),
@@ -95,7 +97,7 @@ impl Sessions {
                 return written;
             }
             // An end or a renewal first tries to do without.
-            if is_short_of_keys || !matches!(lane, Lane::Urgent) {
+            if is_short_of_keys || !matches!(hints.lane, Lane::Urgent) {
                 keyring.fetch(&lacking).await;
                 tried.extend(lacking);
             }
@@ -108,7 +110,12 @@ impl Sessions {
         let (keys, count) = (self.note_ends(&lease, &rooms), rooms.len());
         let in_turn = self.waiting.fetch_add(count, Relaxed) > leases::MAX_ENDS_AT_ONCE;
         let end = move |ledger: &mut Ledger<'_>| leases::end(ledger, &lease, rooms, in_turn);
-        let written = self.write(Lane::Urgent, end).await;
+        let at_once = if in_turn { 0 } else { leases::MAX_ENDS_AT_ONCE };
+        let hints = match count <= at_once {
+            true => read_ends(Lane::Urgent, keys.clone()),
+            false => Lane::Urgent.into(),
+        };
+        let written = self.write(hints, end).await;
         self.waiting.fetch_sub(count, Relaxed);
         written.inspect(|()| self.liveness.note_written(&keys))
     }
@@ -184,12 +191,12 @@ impl Sessions {
         })?;
         for ending in endings {
             for rooms in Vec::from_iter(ending.value.keys()).chunks(SWEEP as usize) {
-                let rooms = rooms.to_vec();
+                let (hints, rooms) = (read_ends(Lane::Normal, rooms.to_vec()), rooms.to_vec());
                 let end = move |ledger: &mut Ledger<'_>| {
                     (rooms.iter())
                         .try_for_each(|it| ledger.end(it, it.lease.source(), leases::ENDED))
                 };
-                self.write(Lane::Normal, end).await?;
+                self.write(hints, end).await?;
             }
             let done = move |it: &mut Ledger<'_>| Ok(it.wallet.delete::<Ending>(&ending.key)?);
             self.write(Lane::Normal, done).await?;

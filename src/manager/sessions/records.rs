@@ -4,8 +4,10 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    session::{Choices, Conference, LeaseName, PastCall, RoomId, RoomKey, SessionId},
-    wallet::Record,
+    session::{
+        Choices, Conference, Lease, LeaseName, PastCall, RoomId, RoomKey, Session, SessionId,
+    },
+    wallet::{Ahead, Hints, Lane, Record},
 };
 
 /// A room that its source has reported, and has not yet ended.
@@ -22,6 +24,7 @@ pub struct RoomRecord {
 
 impl Record for RoomRecord {
     const KIND: &'static str = "source-room";
+    const AWAITED: bool = false;
 }
 
 /// None of a key's parts can hold a line feed.
@@ -41,6 +44,7 @@ pub struct Tombstone;
 
 impl Record for Tombstone {
     const KIND: &'static str = "room-ended";
+    const AWAITED: bool = false;
     const FLEETING: bool = true;
 }
 
@@ -85,4 +89,38 @@ pub struct PastCalls(pub Vec<PastCall>);
 impl Record for PastCalls {
     const KIND: &'static str = "past-calls";
     const FLEETING: bool = true;
+}
+
+/// Names what is read to find a room, and gives its session's id once that is known.
+pub fn read_room(ahead: &mut Ahead<'_>, room: &RoomKey) -> Option<SessionId> {
+    let key = RoomRecord::key(room);
+    ahead.want::<Lease>(room.lease.as_str());
+    ahead.want::<Tombstone>(&key);
+    ahead.get::<RoomRecord>(&key)?.session
+}
+
+/// For a write that ends these rooms.
+pub fn read_ends(lane: Lane, rooms: Vec<RoomKey>) -> Hints {
+    lane.reading(move |ahead| {
+        let ids = foldhash::HashSet::from_iter(rooms.iter().filter_map(|it| read_room(ahead, it)));
+        for id in ids {
+            let users = ahead.get::<Users>(id.as_str()).map(|it| it.sharers);
+            (users.iter().flatten()).for_each(|it| ahead.want::<PastCalls>(&it.address));
+        }
+    })
+}
+
+/// The little of a session that says whose past calls its end will change.
+#[derive(Serialize, Deserialize)]
+struct Users {
+    sharers: Vec<User>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct User {
+    address: String,
+}
+
+impl Record for Users {
+    const KIND: &'static str = Session::KIND;
 }

@@ -3,6 +3,7 @@
 
 mod migrate;
 mod postgres;
+mod queue;
 mod schema;
 mod sqlite;
 mod value;
@@ -18,8 +19,13 @@ use std::{
 pub(super) use self::{
     migrate::Opening,
     postgres::Server,
+    queue::{Bulk, Effect},
     sqlite::File,
     value::{Param, Row, params},
+};
+use self::{
+    queue::{Batch, Queue},
+    value::Value,
 };
 use super::{
     changes::Position,
@@ -46,6 +52,11 @@ pub(super) trait Backend: fmt::Display + Send + Sync {
     /// Shows every process that the wallet has a mirror, for as long as the result is kept.
     fn announce_mirror(&self) -> io::Result<Option<fs::File>> {
         Ok(None)
+    }
+
+    /// Whether each statement costs a round trip.
+    fn is_remote(&self) -> bool {
+        false
     }
 
     /// False only if no process has a mirror, so that a long write holds up no manager.
@@ -94,6 +105,19 @@ pub(super) trait Connection: Send {
         rows.iter().map(|params| self.execute(sql, params)).sum()
     }
 
+    /// Runs these in order, and gives the rows that each has found.
+    fn run_batches(&self, batches: &[Batch]) -> Result<Vec<Vec<Row>>, Fault> {
+        let run = |(bulk, rows): &Batch| {
+            let mut found = Vec::new();
+            for row in rows {
+                let params = Vec::from_iter(row.0.iter().map(Value::as_param));
+                found.extend(self.query(bulk.each, &params)?);
+            }
+            Ok(found)
+        };
+        batches.iter().map(run).collect()
+    }
+
     /// A value that every commit changes before it returns, where that is cheaper than a query.
     fn stamp(&self) -> Option<Stamp> {
         None
@@ -129,12 +153,25 @@ pub(super) enum Fault {
 
 /// A connection that remembers its first failure. After one, either database may have undone the
 /// transaction, so nothing more is sent, even if the caller has ignored the error.
+///
+/// What has been queued is sent before any other statement, but for one that only peeks.
 pub(super) struct Sql {
     connection: Box<dyn Connection>,
     backend: Arc<dyn Backend>,
     failure: RefCell<Option<Error>>,
     /// The head of the change log, and the stamp from just before it was read.
     head: Cell<Option<(Stamp, Position)>>,
+    queue: RefCell<Queue>,
+    step: Cell<Option<Step>>,
+}
+
+/// A part of a transaction that can be undone alone.
+#[derive(Clone, Copy)]
+enum Step {
+    /// It has sent nothing, and its rows come after this many in the queue.
+    Queued(usize),
+    /// It has a savepoint, and all of the queue is its own.
+    Saved,
 }
 
 impl Sql {
@@ -144,6 +181,8 @@ impl Sql {
             backend: Arc::clone(backend),
             failure: RefCell::new(None),
             head: Cell::new(None),
+            queue: RefCell::default(),
+            step: Cell::new(None),
         })
     }
 
@@ -156,6 +195,7 @@ impl Sql {
     }
 
     pub fn roll_back(&self) -> Result<()> {
+        self.queue.take();
         self.attempt(|it| it.end("ROLLBACK"))
     }
 
@@ -181,6 +221,52 @@ impl Sql {
 
     pub fn execute_each(&self, sql: &'static str, rows: &[Vec<Param<'_>>]) -> Result<u64> {
         self.attempt(|it| it.execute_each(sql, rows))
+    }
+
+    /// Its failure may show only later, and then ends the whole transaction.
+    pub fn queue(&self, bulk: &'static Bulk, params: &[Param<'_>]) -> Result<()> {
+        self.failure().map_or(Ok(()), Err)?;
+        self.queue.borrow_mut().push(bulk, params);
+        let is_full = self.queue.borrow().is_full();
+        if is_full { self.flush() } else { Ok(()) }
+    }
+
+    pub fn flush(&self) -> Result<()> {
+        self.query_each([]).map(|[]| ())
+    }
+
+    /// Sends the queue and then these, all in one round trip, and gives the rows that each has found.
+    pub fn query_each<const N: usize>(&self, asked: [Batch; N]) -> Result<[Vec<Row>; N]> {
+        if let Some(Step::Queued(earlier)) = self.step.get() {
+            let earlier = self.queue.borrow_mut().take(earlier);
+            self.step.set(Some(Step::Queued(0)));
+            self.directly(|it| it.run_batches(&earlier))?;
+            self.directly(|it| it.execute("SAVEPOINT step", &[]))?;
+            self.step.set(Some(Step::Saved));
+        }
+        let queued = self.queue.borrow().len();
+        if queued + N == 0 {
+            return Ok(std::array::from_fn(|_| Vec::new()));
+        }
+        let mut batches = self.queue.borrow_mut().take(queued);
+        batches.extend(asked);
+        let found = self.directly(|it| it.run_batches(&batches))?;
+        let mut found = found.into_iter().skip(batches.len() - N);
+        Ok(std::array::from_fn(|_| found.next().unwrap_or_default()))
+    }
+
+    /// A query whose answer no queued row can change.
+    pub fn peek(&self, sql: &'static str, params: &[Param<'_>]) -> Result<Vec<Row>> {
+        self.directly(|it| it.query(sql, params))
+    }
+
+    pub fn peek_each(&self, bulk: &'static Bulk, rows: Vec<Row>) -> Result<Vec<Row>> {
+        let found = self.directly(|it| it.run_batches(&[(bulk, rows)]))?;
+        Ok(found.into_iter().flatten().collect())
+    }
+
+    pub fn is_remote(&self) -> bool {
+        self.backend.is_remote()
     }
 
     pub fn keep_lookups(&self, keep: bool) -> Result<()> {
@@ -265,8 +351,27 @@ impl Sql {
         self.failure.borrow_mut().get_or_insert(error);
     }
 
-    /// Goes back to the last savepoint. If that works, so does the transaction around it.
+    pub fn begin_step(&self) {
+        self.step.set(Some(Step::Queued(self.queue.borrow().len())));
+    }
+
+    /// If this fails, the step can still be undone.
+    pub fn keep_step(&self) -> Result<()> {
+        match self.step.get() {
+            Some(Step::Saved) => self.run("RELEASE SAVEPOINT step")?,
+            _ => self.failure().map_or(Ok(()), Err)?,
+        }
+        self.step.set(None);
+        Ok(())
+    }
+
+    /// Goes back to the step's start. If that works, so does the transaction around it.
     pub fn undo_step(&self) -> Result<()> {
+        if let Some(Step::Queued(earlier)) = self.step.take() {
+            self.queue.borrow_mut().truncate(earlier);
+            return self.failure().map_or(Ok(()), Err);
+        }
+        self.queue.take();
         let failure = self.failure.take();
         let undone = self.run("ROLLBACK TO SAVEPOINT step");
         if undone.is_err() && failure.is_some() {
@@ -276,6 +381,11 @@ impl Sql {
     }
 
     fn attempt<T>(&self, work: impl FnOnce(&dyn Connection) -> Result<T, Fault>) -> Result<T> {
+        self.flush()?;
+        self.directly(work)
+    }
+
+    fn directly<T>(&self, work: impl FnOnce(&dyn Connection) -> Result<T, Fault>) -> Result<T> {
         if let Some(failure) = self.failure() {
             return Err(failure);
         }

@@ -6,7 +6,7 @@ use std::{
     os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt},
     path::PathBuf,
     thread,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use rusqlite::{
@@ -27,6 +27,8 @@ const RETRY: Duration = Duration::from_millis(2);
 const RETRIES: u128 = LOCK_WAIT.as_millis() / RETRY.as_millis();
 /// A checkpoint stops short of what is being read or written, so it may take a few.
 const CHECKPOINTS: usize = 8;
+/// A glance believes for this long that the file is still under its name. All else looks each time.
+const NAME_LASTS: Duration = Duration::from_millis(1);
 const CACHED_STATEMENTS: usize = 96;
 /// Every commit empties the readers' caches, so theirs are small.
 const READ_CACHE: &str = "PRAGMA cache_size = -1000; PRAGMA temp_store = MEMORY";
@@ -84,6 +86,7 @@ impl Backend for File {
         }
         use_log(&db)?;
         let open = Open {
+            named_at: Cell::new(Instant::now()),
             inode: fs::metadata(&path)?.ino(),
             cache: Cell::new(READ_CACHE),
             index: OnceCell::new(),
@@ -164,6 +167,7 @@ struct Open {
     db: rusqlite::Connection,
     path: PathBuf,
     inode: u64,
+    named_at: Cell<Instant>,
     cache: Cell<&'static str>,
     index: OnceCell<Option<WalIndex>>,
 }
@@ -171,9 +175,14 @@ struct Open {
 impl Connection for Open {
     fn begin(&self, mode: Mode) -> Result<(), Fault> {
         // An open file outlives its name, and would go on answering for a wallet that is gone.
+        let now = Instant::now();
+        if mode == Mode::Glance && now < self.named_at.get() + NAME_LASTS {
+            return Ok(());
+        }
         if fs::metadata(&self.path)?.ino() != self.inode {
             return Err(Fault::Cause("its file was replaced".into()));
         }
+        self.named_at.set(now);
         let cache = match mode {
             Mode::Glance | Mode::Read => READ_CACHE,
             Mode::Write => WRITE_CACHE,

@@ -58,14 +58,49 @@ impl<T: Into<Self>> From<Option<T>> for Param<'_> {
 
 pub struct Row(pub(super) Vec<Value>);
 
+#[derive(PartialEq, Eq, Hash)]
 pub(super) enum Value {
     Null,
     Int(i64),
-    /// Text too.
+    Text(String),
+    /// Text too, as it is read.
     Bytes(Vec<u8>),
 }
 
+impl From<&[Param<'_>]> for Row {
+    fn from(params: &[Param<'_>]) -> Self {
+        let own = |param: &Param<'_>| match *param {
+            Param::Null => Value::Null,
+            Param::Int(number) => Value::Int(number),
+            Param::Text(text) => Value::Text(text.to_owned()),
+            Param::Bytes(bytes) => Value::Bytes(bytes.to_vec()),
+        };
+        Self(params.iter().map(own).collect())
+    }
+}
+
+impl Value {
+    pub fn as_param(&self) -> Param<'_> {
+        match self {
+            Self::Null => Param::Null,
+            Self::Int(number) => Param::Int(*number),
+            Self::Text(text) => Param::Text(text),
+            Self::Bytes(bytes) => Param::Bytes(bytes),
+        }
+    }
+}
+
 impl Row {
+    /// About the memory that it takes.
+    pub(super) fn size(&self) -> usize {
+        let length = |value: &Value| match value {
+            Value::Null | Value::Int(_) => 0,
+            Value::Text(text) => text.len(),
+            Value::Bytes(bytes) => bytes.len(),
+        };
+        size_of_val(&self.0[..]) + self.0.iter().map(length).sum::<usize>()
+    }
+
     pub fn int(&self, column: usize) -> Result<i64> {
         match self.0.get(column) {
             Some(Value::Int(value)) => Ok(*value),
@@ -76,6 +111,7 @@ impl Row {
     pub fn bytes(&self, column: usize) -> Result<&[u8]> {
         match self.0.get(column) {
             Some(Value::Bytes(value)) => Ok(value),
+            Some(Value::Text(value)) => Ok(value.as_bytes()),
             _ => Err(Error::damaged("a column holds no bytes")),
         }
     }

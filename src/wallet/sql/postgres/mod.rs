@@ -26,7 +26,8 @@ use tokio_postgres::{
 
 use self::{hosts::Hosts, link::Link, options::Options};
 use super::{
-    Backend, Connection, Fault, LOCK_WAIT, Mode, Opening, Param, Row, migrate, schema, value::Value,
+    Backend, Batch, Connection, Fault, LOCK_WAIT, Mode, Opening, Param, Row, migrate, schema,
+    value::Value,
 };
 use crate::wallet::{Error, waiting::SHORT_WAIT};
 
@@ -99,6 +100,10 @@ impl Backend for Server {
         }
         migrate::run(&open, opening)?;
         Ok(Box::new(open))
+    }
+
+    fn is_remote(&self) -> bool {
+        true
     }
 }
 
@@ -197,9 +202,32 @@ impl Connection for Open {
             let params: Vec<_> = params.iter().map(|it| it as &(dyn ToSql + Sync)).collect();
             (self.link).wait(client.query(&self.prepared(sql)?, &params))?
         };
-        let read = |row| (0..tokio_postgres::Row::len(row)).map(move |column| value(row, column));
-        let rows = rows.iter().map(|row| read(row).collect::<Result<_, _>>());
-        rows.map(|values| values.map(Row)).collect()
+        read(&rows)
+    }
+
+    /// Sends each as one statement with an array for each column, before it waits for the first answer.
+    fn run_batches(&self, batches: &[Batch]) -> Result<Vec<Vec<Row>>, Fault> {
+        let (client, mut asked) = (&self.link.client, Vec::new());
+        for (bulk, rows) in batches {
+            let column = |at: usize| Vec::from_iter(rows.iter().map(|it| it.0[at].as_param()));
+            let width = rows.first().map_or(0, |it| it.0.len());
+            let columns = Vec::from_iter((0..width).map(column));
+            let statement = (!self.is_pooled && width > 0).then(|| self.prepared(bulk.all));
+            asked.push((bulk.all, statement.transpose()?, columns));
+        }
+        let sent = asked.iter().map(|(sql, statement, columns)| async move {
+            let params = columns.iter().map(|it| it as &(dyn ToSql + Sync));
+            match statement {
+                _ if columns.is_empty() => Ok(Vec::new()),
+                Some(statement) => client.query(statement, &Vec::from_iter(params)).await,
+                None => {
+                    let typed = Vec::from_iter(params.zip(array_types(sql)));
+                    client.query_typed(&numbered(sql), &typed).await
+                }
+            }
+        });
+        let found = self.link.wait(try_join_all(sent))?;
+        found.iter().map(|rows| read(rows)).collect()
     }
 
     /// Sends every row before it waits for the first answer.
@@ -235,6 +263,21 @@ fn typed<'a>(params: &'a [Param<'_>]) -> Vec<(&'a (dyn ToSql + Sync), Type)> {
         Param::Bytes(_) => Type::BYTEA,
     };
     params.iter().map(|it| (it as _, kind(it))).collect()
+}
+
+/// The types to which a [`super::Bulk`] casts its parameters.
+fn array_types(sql: &str) -> impl Iterator<Item = Type> {
+    sql.split("::").skip(1).map(|cast| match cast {
+        _ if cast.starts_with("bigint") => Type::INT8_ARRAY,
+        _ if cast.starts_with("text") => Type::TEXT_ARRAY,
+        _ => Type::BYTEA_ARRAY,
+    })
+}
+
+fn read(rows: &[tokio_postgres::Row]) -> Result<Vec<Row>, Fault> {
+    let values = |row| (0..tokio_postgres::Row::len(row)).map(move |column| value(row, column));
+    let rows = rows.iter().map(|row| values(row).collect::<Result<_, _>>());
+    rows.map(|values| values.map(Row)).collect()
 }
 
 fn value(row: &tokio_postgres::Row, column: usize) -> Result<Value, Fault> {
