@@ -3,12 +3,12 @@
 import random
 import statistics
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from itertools import chain, cycle, repeat
 
 from machine import HOST, Failure, eventually
-from phones import CALLER_TAG, AttendedPhone, Calls, answering
+from phones import AttendedPhone, Calls, answering
 from proxying import Guarded
 from roster import announced, leased
 from servers import Bench, Domain, numbered
@@ -31,7 +31,7 @@ def cut(bench: Bench) -> Iterator[Line]:
         addresses = [f"{it}@{near.name}" for it in hosts]
         stack.enter_context(answering(bench, proxy.port, addresses))
         phone = stack.enter_context(AttendedPhone(proxy.port))
-        byes = _placed(phone, far, addresses)
+        byes = phone.hold(far, zip(visitors, cycle(addresses)))
         calls = list(zip(byes, signed_in(far, visitors, _page(near))))
         for _, browser in calls:
             tunnels.open(browser, TUNNELS_EACH)
@@ -116,15 +116,3 @@ def pages(bench: Bench) -> Iterator[Line]:
 
 def _page(domain: Domain) -> str:
     return f"http://{HOST}:{domain.gateway_port}/.scaca/"
-
-
-def _placed(phone: AttendedPhone, far: Domain, callees: Sequence[str]) -> list[bytes]:
-    """Each user of `far` calls one of the callees. Gives the BYEs."""
-    byes = []
-    with far.api() as api:
-        for user, callee in zip(far.users, cycle(callees)):
-            caller, call_id = f"{user}@{far.name}", f"call-of-{user}"
-            parties = {"caller": f"sip:{caller}", "callee": f"sip:{callee}"}
-            signed = api.announce(call_id=call_id, from_tag=CALLER_TAG, **parties)
-            byes.append(phone.place(phone.invite(call_id, f"drbac:{signed}", callee, caller)))
-    return byes

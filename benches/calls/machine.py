@@ -1,5 +1,6 @@
 """Starts processes, and reads what they cost from Linux's /proc."""
 
+import ctypes
 import os
 import platform
 import random
@@ -7,13 +8,18 @@ import socket
 import subprocess
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TypeVar
 
 HOST = "127.0.0.1"
 PATIENCE = 60.0
 
 Command = Sequence[str | int | Path]
+T = TypeVar("T")
+
+_CLONE_NEWNET = 0x4000_0000
 
 # Below the kernel's own range, so that no outgoing connection takes one first.
 _PORTS = iter(random.sample(range(20_000, 32_000, 4), 3_000))
@@ -90,6 +96,19 @@ def run(command: Command, text: str = "", user: str | None = None) -> str:
     return done.stdout
 
 
+def isolated(work: Callable[[], T]) -> T:
+    """Does it in a thread with a network of its own, which has only loopback. It needs root."""
+
+    def inside() -> T:
+        if ctypes.CDLL(None, use_errno=True).unshare(_CLONE_NEWNET) != 0:
+            raise Failure(f"no network namespace: {os.strerror(ctypes.get_errno())}")
+        run(["ip", "link", "set", "lo", "up"])
+        return work()
+
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(inside).result()
+
+
 def free_port() -> int:
     for port in _PORTS:
         with socket.socket() as tcp, socket.socket(type=socket.SOCK_DGRAM) as udp:
@@ -103,12 +122,12 @@ def free_port() -> int:
 
 
 def has_udp_listener(port: int) -> bool:
-    sockets = Path("/proc/net/udp").read_text().splitlines()
+    sockets = Path("/proc/thread-self/net/udp").read_text().splitlines()
     return any(it.split()[1].endswith(f":{port:04X}") for it in sockets)
 
 
 def has_tcp_listener(port: int) -> bool:
-    sockets = (it.split() for it in Path("/proc/net/tcp").read_text().splitlines())
+    sockets = (it.split() for it in Path("/proc/thread-self/net/tcp").read_text().splitlines())
     return any(it[1].endswith(f":{port:04X}") and it[3] == "0A" for it in sockets)
 
 

@@ -8,7 +8,7 @@ import socket
 import threading
 import time
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -116,13 +116,8 @@ class Phone(socket.socket):
         ]
         headers += [f"Contact: <sip:{user}@{HOST}:{port}>", "Expires: 3600"]
         response = self._ask(self._request("REGISTER", uri, 1, headers))
-        if nonce := re.search(r'nonce="(.*?)"', response):
-            secret = _md5(user, domain, PASSWORD)
-            proof = _md5(secret, nonce[1], "00000001", "c", "auth", _md5("REGISTER", uri))
-            headers.append(
-                f'Authorization: Digest username="{user}", realm="{domain}", {nonce[0]}, '
-                f'uri="{uri}", qop=auth, nc=00000001, cnonce="c", response="{proof}"'
-            )
+        if 'nonce="' in response:
+            headers.append(_authorization(response, user, "REGISTER", uri))
             response = self._ask(self._request("REGISTER", uri, 2, headers))
         _expect_ok(response)
 
@@ -130,11 +125,19 @@ class Phone(socket.socket):
         self, call_id: str, attribute: str, callee: str = CALLEE, caller: str = CALLER
     ) -> bytes:
         headers = [f"From: <sip:{caller}>;tag={CALLER_TAG}", f"To: <sip:{callee}>"]
-        headers += [f"Call-ID: {call_id}", f"Contact: <sip:phone@{HOST}:{self.port}>"]
-        headers += ["Content-Type: application/sdp"]
-        sdp = ["v=0", f"o=bob 1 1 IN IP4 {HOST}", "s=-", f"c=IN IP4 {HOST}", "t=0 0"]
-        sdp += [f"a={attribute}", f"m=audio {self.port} RTP/AVP 0", ""]
-        return self._request("INVITE", f"sip:{callee}", 1, headers, "\r\n".join(sdp))
+        headers += [f"Call-ID: {call_id}", *self._offer_headers()]
+        return self._request("INVITE", f"sip:{callee}", 1, headers, self._sdp(attribute))
+
+    def authorized(self, invite: bytes, user: str) -> bytes:
+        """Sends an INVITE that is challenged. Gives the one that answers the challenge."""
+        challenge, (head, _, sdp) = self._ask(invite), invite.decode().partition("\r\n\r\n")
+        uri = head.split()[1]
+        ack = [f"ACK {uri} SIP/2.0", *_copied(head, "Via", "Max-Forwards", "From", "Call-ID")]
+        ack += [*_copied(challenge, "To"), "CSeq: 1 ACK", "Content-Length: 0", "", ""]
+        self.send("\r\n".join(ack).encode())
+        headers = [*_copied(head, "From", "To", "Call-ID"), *self._offer_headers()]
+        headers.append(_authorization(challenge, user, "INVITE", uri))
+        return self._request("INVITE", uri, 2, headers, sdp)
 
     def call(self, call_id: str, attribute: str) -> float:
         """Places a call and ends it. Gives the seconds from the INVITE to its 200."""
@@ -149,7 +152,12 @@ class Phone(socket.socket):
 
     def place(self, invite: bytes) -> bytes:
         """Gives the BYE that would end the call."""
-        return self._acknowledge(self._ask(invite))
+        self.send(invite)
+        return self.await_answer(invite)
+
+    def await_answer(self, invite: bytes) -> bytes:
+        """The same, for an INVITE that has been sent."""
+        return self._acknowledge(self._response(invite))
 
     def expect_ok(self, request: bytes) -> None:
         """Waits for the response to a request that has been sent."""
@@ -160,8 +168,16 @@ class Phone(socket.socket):
         target = _headers(response, "Contact")[0].strip("<>")
         headers = _copied(response, "From", "To", "Call-ID")
         headers += [f"Route: {it}" for it in reversed(_headers(response, "Record-Route"))]
-        self.send(self._request("ACK", target, 1, headers))
-        return self._request("BYE", target, 2, headers)
+        cseq = int(_headers(response, "CSeq")[0].split()[0])
+        self.send(self._request("ACK", target, cseq, headers))
+        return self._request("BYE", target, cseq + 1, headers)
+
+    def _offer_headers(self) -> list[str]:
+        return [f"Contact: <sip:phone@{HOST}:{self.port}>", "Content-Type: application/sdp"]
+
+    def _sdp(self, attribute: str) -> str:
+        sdp = ["v=0", f"o=bob 1 1 IN IP4 {HOST}", "s=-", f"c=IN IP4 {HOST}", "t=0 0"]
+        return "\r\n".join([*sdp, f"a={attribute}", f"m=audio {self.port} RTP/AVP 0", ""])
 
     def _request(
         self, method: str, uri: str, cseq: int, headers: list[str], body: str = ""
@@ -186,14 +202,32 @@ class Phone(socket.socket):
 
 
 class AttendedPhone(Phone):
-    """Answers the probes of its calls, so that they can be held."""
+    """Answers probes and BYEs by itself, so that its calls can be held."""
 
     def __init__(self, proxy: int) -> None:
         super().__init__(proxy)
-        self.probes = 0
-        self._responses: queue.SimpleQueue[str] = queue.SimpleQueue()
+        self.requests = 0
+        self._messages: queue.SimpleQueue[str] = queue.SimpleQueue()
         self._attendant = threading.Thread(target=self._attend)
         self._attendant.start()
+
+    def hold(self, far: Domain, pairs: Iterable[tuple[str, str]]) -> list[bytes]:
+        """Places a call from each such user of `far` to each such address. Gives the BYEs."""
+        byes = []
+        with far.api() as api:
+            for user, callee in pairs:
+                caller, call_id = f"{user}@{far.name}", uuid.uuid4().hex
+                parties = {"caller": f"sip:{caller}", "callee": f"sip:{callee}"}
+                signed = api.announce(call_id=call_id, from_tag=CALLER_TAG, **parties)
+                byes.append(self.place(self.invite(call_id, f"drbac:{signed}", callee, caller)))
+        return byes
+
+    def ring(self) -> bytes:
+        """Waits for a call, and gives the 200 that would answer it."""
+        while not (invite := self._receive()).startswith("INVITE"):
+            pass
+        self.send(_reply(invite, "180 Ringing"))
+        return _reply(invite, "200 OK", self._offer_headers(), self._sdp("sendrecv"))
 
     def close(self) -> None:
         self.shutdown(socket.SHUT_RD)
@@ -203,20 +237,22 @@ class AttendedPhone(Phone):
     def _attend(self) -> None:
         self.settimeout(None)
         while message := super()._receive():
-            if message.startswith("SIP/2.0"):
-                self._responses.put(message)
-                continue
-            self.probes += 1
-            is_control = _headers(message, "To")[0].endswith(".none")
-            lines = ["SIP/2.0 481 No Such Call" if is_control else "SIP/2.0 200 OK"]
-            lines += _copied(message, "Via", "From", "To", "Call-ID", "CSeq")
-            self.send("\r\n".join([*lines, "Content-Length: 0", "", ""]).encode())
+            if message.startswith(("SIP/2.0", "INVITE")):
+                self._messages.put(message)
+            elif not message.startswith("ACK"):
+                self.requests += 1
+                is_control = _headers(message, "To")[0].endswith(".none")
+                self.send(_reply(message, "481 No Such Call" if is_control else "200 OK"))
 
     def _receive(self) -> str:
         try:
-            return self._responses.get(timeout=PATIENCE)
+            return self._messages.get(timeout=PATIENCE)
         except queue.Empty:
-            raise Failure("a SIP request has had no response") from None
+            raise Failure("a phone has waited in vain for a SIP message") from None
+
+
+def digest(*parts: str) -> str:
+    return hashlib.md5(":".join(parts).encode()).hexdigest()
 
 
 def _sipp(scenario: str, port: int) -> list[str | int | Path]:
@@ -232,8 +268,22 @@ def _headers(message: str, name: str) -> list[str]:
     return re.findall(rf"^{name}: *(.*?)\r$", message, re.MULTILINE)
 
 
-def _md5(*parts: str) -> str:
-    return hashlib.md5(":".join(parts).encode()).hexdigest()
+def _reply(request: str, status: str, more: Sequence[str] = (), body: str = "") -> bytes:
+    to = _headers(request, "To")[0]
+    lines = [f"SIP/2.0 {status}", f"To: {to}" if ";tag=" in to else f"To: {to};tag=callee"]
+    lines += [*_copied(request, "Via", "From", "Call-ID", "CSeq"), *more]
+    return "\r\n".join([*lines, f"Content-Length: {len(body)}", "", body]).encode()
+
+
+def _authorization(challenge: str, user: str, method: str, uri: str) -> str:
+    given = dict(re.findall(r'(realm|nonce|opaque)="(.*?)"', challenge))
+    if "nonce" not in given:
+        raise Failure(f"a request was not challenged:\n{challenge}")
+    secret = digest(user, given["realm"], PASSWORD)
+    proof = digest(secret, given["nonce"], "00000001", "c", "auth", digest(method, uri))
+    given |= {"username": user, "uri": uri, "cnonce": "c", "response": proof}
+    quoted = ", ".join(f'{name}="{it}"' for name, it in given.items())
+    return f"Authorization: Digest {quoted}, qop=auth, nc=00000001"
 
 
 def _expect_ok(response: str) -> None:

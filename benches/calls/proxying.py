@@ -21,8 +21,8 @@ RATES = (1_000, 2_000, 3_000, 4_000, 5_000, 6_000, 8_000, 10_000, 12_000)
 def cpu(bench: Bench) -> Iterator[Line]:
     """CPU for each call, with access control off"""
     work = f"CPU per call at {bench.rate:,} calls/s, access control off"
-    ours = _cpu(bench, plain_proxy)
-    yield Line(work, "µs", ours, "Kamailio", _cpu(bench, kamailio), at_most=0.5)
+    ours = plain_cpu(bench, plain_proxy)
+    yield Line(work, "µs", ours, "Kamailio", plain_cpu(bench, kamailio), at_most=0.5)
 
 
 def access(bench: Bench) -> Iterator[Line]:
@@ -30,7 +30,7 @@ def access(bench: Bench) -> Iterator[Line]:
     rate = bench.rate
     proxy, manager = _guarded_cpu(bench, "access", HOLD)
     work = f"CPU per call at {rate:,} calls/s, access control on"
-    yield Line(work, "µs", proxy + manager, "Kamailio", _cpu(bench, kamailio), at_most=1.25)
+    yield Line(work, "µs", proxy + manager, "Kamailio", plain_cpu(bench, kamailio), at_most=1.25)
     yield Line("  of which the proxy", "µs", proxy)
     yield Line("  of which the manager", "µs", manager)
 
@@ -165,7 +165,7 @@ def _guarded_cpu(bench: Bench, name: str, hold: float) -> list[float]:
 
 
 @cache
-def _cpu(bench: Bench, start: Start) -> float:
+def plain_cpu(bench: Bench, start: Start) -> float:
     rate, count = bench.rate, _count(bench)
     with (
         start(bench) as server,

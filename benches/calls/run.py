@@ -17,6 +17,7 @@ import granting
 import growth
 import proxying
 import serving
+import switches
 from machine import Failure, file_system, hardware, run
 from servers import ROOT, Bench
 from table import Line, markdown
@@ -38,6 +39,8 @@ ROWS = {
     "connect": serving.connect,
     "cut": granting.cut,
     "pages": granting.pages,
+    "agent": switches.agent,
+    "asterisk": switches.asterisk,
 }
 
 
@@ -54,10 +57,17 @@ def main() -> int:
         with tempfile.TemporaryDirectory(prefix="scaca-bench-", dir=arguments.dir) as work:
             rate = arguments.rate or (50 if arguments.quick else 1_000)
             bench = Bench(_binary(), Path(work).resolve(), arguments.quick, rate, profiles)
-            return _measure(bench, arguments.rows or list(ROWS))
+            return _measure(bench, arguments.rows or _default_rows())
     except (Failure, OSError, subprocess.CalledProcessError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
+
+
+def _default_rows() -> list[str]:
+    if "SCACA_ASTERISK" in os.environ:
+        return list(ROWS)
+    print("asterisk: left out, since SCACA_ASTERISK is not set", file=sys.stderr)
+    return [it for it in ROWS if it != "asterisk"]
 
 
 def _measure(bench: Bench, rows: list[str]) -> int:

@@ -111,9 +111,9 @@ class Domain:
         )
         (self.home / "scaca.toml").write_text("\n".join(sections) + "\n")
 
-    def add_resource(self, name: str, *flags: str | Path) -> str:
-        """Gives its URL. It is open to members."""
-        added = self.scaca("resource", "add", name, "--role", "access", "--json", *flags)
+    def add_resource(self, name: str, *flags: str | Path, role: str = "access") -> str:
+        """Gives its URL. Members hold the role `access`."""
+        added = self.scaca("resource", "add", name, "--role", role, "--json", *flags)
         return str(json.loads(added)["url"]).removeprefix("service:tcp:")
 
     def scaca(self, *arguments: str | Path, text: str = "") -> str:

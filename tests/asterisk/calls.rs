@@ -1,8 +1,6 @@
 //! What each kind of call on a real Asterisk gives at the gateway.
 
-use std::time::{Duration, Instant};
-
-use crate::{office::in_office, phone::Phone};
+use crate::{office::in_office, phone::Phone, support::eventually};
 
 fn phones() -> [Phone; 3] {
     ["1001", "1002", "erin-desk"].map(Phone::registered)
@@ -198,10 +196,9 @@ fn voicemail_announcements_holding_parking_and_spying_share_nothing() {
     });
 }
 
-/// It prints the figures of docs/asterisk.md, with `SCACA_TEST_ISOLATED=1` in a namespace of one's own.
 #[test]
 #[ignore = "needs Asterisk, baresip and root"]
-fn access_ends_at_each_of_twenty_hang_ups() {
+fn access_ends_at_each_of_three_hang_ups() {
     in_office(|office| {
         let [mut alice, mut dave, mut erin] = phones();
         for number in ["1002", "600"] {
@@ -209,26 +206,19 @@ fn access_ends_at_each_of_twenty_hang_ups() {
                 dave.dial(number);
                 erin.dial(number);
             }
-            let mut delays = Vec::from_iter((0..20).map(|_| {
+            for _ in 0..3 {
                 alice.reset();
                 alice.dial(number);
                 if number == "1002" {
                     dave.answer();
                 }
                 alice.await_event("CALL_ESTABLISHED");
-                crate::support::eventually("access", || {
-                    office.reads("alice", "dave").then_some(())
-                });
-                let began = Instant::now();
+                eventually("access", || office.reads("alice", "dave").then_some(()));
                 alice.hang_up();
-                while office.reads("alice", "dave") {
-                    assert!(began.elapsed() < crate::support::PATIENCE);
-                    std::thread::sleep(Duration::from_millis(2));
-                }
-                began.elapsed()
-            }));
-            delays.sort();
-            println!("{number}: median {:?}, worst {:?}", delays[10], delays[19]);
+                eventually("a denial", || {
+                    (!office.reads("alice", "dave")).then_some(())
+                });
+            }
         }
     });
 }
