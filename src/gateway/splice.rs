@@ -1,29 +1,28 @@
 //! Carries bytes between a requester's upgraded connection and a service, until either is done or
 //! the grant ends. Nothing is read from one side before the other has taken what came before.
 
-use std::{io, pin::pin, time::Duration};
+use std::{future::poll_fn, io, pin::pin, time::Duration};
 
+use bytes::BytesMut;
 use futures_util::{SinkExt, StreamExt};
 use tokio::{
     io::{AsyncRead, AsyncWrite, AsyncWriteExt},
     sync::Notify,
     time::timeout,
 };
-use tokio_util::{
-    codec::{Decoder, Encoder, FramedRead, FramedWrite},
-    io::ReaderStream,
-};
+use tokio_util::codec::{BytesCodec, Decoder, Encoder, FramedRead, FramedWrite};
 
 use super::grant::Grant;
 use crate::{
     api::{
         decision::Cause,
-        tunnel::{Frame, PING_EVERY},
+        tunnel::{Frame, MAX_PAYLOAD, PING_EVERY},
     },
     transport::dial::Duplex,
 };
 
-const PIECE: usize = 32 << 10;
+/// With a frame's head, it fills four TLS records.
+const PIECE: usize = MAX_PAYLOAD - 4;
 /// How long a requester has to take the last frame, and then to stop sending.
 const LAST_WORD: Duration = Duration::from_millis(20);
 
@@ -113,7 +112,7 @@ async fn up(
     has_broken: &Notify,
 ) -> Outcome {
     let mut outcome = Outcome::Abandoned;
-    while let Some(Ok(frame)) = frames.next().await {
+    while let Some(Ok(frame)) = next(frames).await {
         match (frame, &outcome) {
             (Frame::Ping, _) => {}
             (Frame::Data(data), Outcome::Abandoned) => {
@@ -145,12 +144,14 @@ async fn down(
     service: impl AsyncRead + Unpin,
     client: &mut FramedWrite<impl AsyncWrite + Unpin, impl Wire>,
 ) -> Outcome {
-    let mut pieces = ReaderStream::with_capacity(service, PIECE);
+    let mut pieces = FramedRead::new(service, BytesCodec::new());
     loop {
-        let frame = match timeout(PING_EVERY, pieces.next()).await {
+        // Each frame is sent whole before the next, so nothing is left in this buffer.
+        *client.write_buffer_mut() = BytesMut::new();
+        let frame = match timeout(PING_EVERY, next(&mut pieces)).await {
             Ok(Some(Ok(data))) => {
                 grant.count_sent(data.len());
-                Frame::Data(data)
+                Frame::Data(data.freeze())
             }
             Ok(Some(Err(_))) => return Outcome::Cut(Cause::Dropped),
             Ok(None) => Frame::End,
@@ -162,5 +163,43 @@ async fn down(
             Ok(()) => {}
             Err(_) => return Outcome::Abandoned,
         }
+    }
+}
+
+/// The next frame. Its buffer is let go during a wait, so that an idle connection holds none.
+async fn next<D: Decoder>(
+    frames: &mut FramedRead<impl AsyncRead + Unpin, D>,
+) -> Option<Result<D::Item, D::Error>> {
+    poll_fn(|context| {
+        if frames.read_buffer().is_empty() {
+            frames.read_buffer_mut().reserve(PIECE);
+        }
+        let polled = frames.poll_next_unpin(context);
+        if polled.is_pending() && frames.read_buffer().is_empty() {
+            *frames.read_buffer_mut() = BytesMut::new();
+        }
+        polled
+    })
+    .await
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+    use crate::api::tunnel::Codec;
+
+    #[tokio::test]
+    async fn a_wait_keeps_a_buffer_only_for_the_start_of_a_frame() {
+        let (mut client, gateway) = tokio::io::duplex(64);
+        let mut frames = FramedRead::new(gateway, Codec);
+        client.write_all(b"\0\0\0\x02h").await.unwrap();
+        assert!(next(&mut frames).now_or_never().is_none());
+        client.write_all(b"i").await.unwrap();
+        let frame = next(&mut frames).await.unwrap().unwrap();
+        assert_eq!(frame, Frame::Data("hi".into()));
+        assert!(next(&mut frames).now_or_never().is_none());
+        assert_eq!(frames.read_buffer().capacity(), 0);
     }
 }

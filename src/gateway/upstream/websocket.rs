@@ -76,6 +76,7 @@ impl WebSocket {
             out.put(self.held.split_to(count as usize));
             self.owed -= count;
         }
+        self.held = BytesMut::new();
     }
 }
 
