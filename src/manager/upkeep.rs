@@ -7,7 +7,7 @@ use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 use tokio::{
     task::{JoinSet, spawn_blocking},
-    time::{Instant, MissedTickBehavior, interval, sleep, timeout},
+    time::{Instant, MissedTickBehavior, interval, sleep, sleep_until, timeout},
 };
 
 use super::{
@@ -21,7 +21,7 @@ use crate::{
     api::share::Offer,
     text,
     transport::Stop,
-    wallet::{Lane, Record, Stored},
+    wallet::{self, Lane, Record, Stored},
 };
 
 /// Another process's write makes no sound, so the head of the change log is read this often:
@@ -29,6 +29,10 @@ use crate::{
 const LOOK_FOR_PEERS: Duration = Duration::from_millis(2);
 const LOOK_FOR_GRANTS: Duration = Duration::from_millis(20);
 const LOOK_EVERY: Duration = Duration::from_millis(250);
+/// This manager's own writes have it read at once, but a stream of them no more often than this.
+const LOOK_AT_MOST_EVERY: Duration = Duration::from_millis(10);
+/// An audit record is not in the change log. One look for new ones serves every page.
+const LOOK_FOR_USES: Duration = Duration::from_secs(2);
 const SWEEP_EVERY: Duration = Duration::from_millis(500);
 const FILES_EVERY: Duration = Duration::from_secs(1);
 const BEAT_EVERY: Duration = Duration::from_secs(3);
@@ -66,6 +70,7 @@ impl Upkeep {
     pub async fn run(&self, stop: &Stop) {
         let mut chores = JoinSet::new();
         chores.spawn(self.clone().follow());
+        chores.spawn(self.clone().follow_uses());
         chores.spawn(self.clone().guard());
         chores.spawn(self.every(SWEEP_EVERY, |it| async move { it.sessions.sweep().await }));
         chores.spawn(self.every(BEAT_EVERY, |it| async move { it.beat().await }));
@@ -230,6 +235,7 @@ impl Upkeep {
     /// Reading the wallet is what tells the grants of a change.
     async fn follow(self) {
         let (topics, mut monitor_at) = (&self.domain.topics, Instant::now());
+        let mut rested_at = Instant::now();
         loop {
             self.domain.refresh_resources();
             let looked = self.domain.view(|view| {
@@ -249,7 +255,24 @@ impl Upkeep {
                 Ok(()) if topics.is_heard(Topic::Everything) => LOOK_FOR_GRANTS,
                 _ => LOOK_EVERY,
             };
-            let _ = timeout(pause, topics.stirred.notified()).await;
+            if timeout(pause, topics.stirred.notified()).await.is_ok() {
+                if !topics.is_heard(Topic::Wallet) {
+                    sleep_until(rested_at).await;
+                }
+                rested_at = Instant::now() + LOOK_AT_MOST_EVERY;
+            }
+        }
+    }
+
+    async fn follow_uses(self) {
+        let mut read = None;
+        loop {
+            let domain = self.domain.clone();
+            // After a failure the next look goes on from the same record.
+            if let Ok(Ok(head)) = spawn_blocking(move || tell_of_uses(&domain, read)).await {
+                read = Some(head);
+            }
+            sleep(LOOK_FOR_USES).await;
         }
     }
 
@@ -281,4 +304,19 @@ impl Upkeep {
             }
         }
     }
+}
+
+/// Tells the pages of the calls with audit records after `read`, and gives the last one's number.
+fn tell_of_uses(domain: &Domain, read: Option<u64>) -> Result<u64, wallet::Error> {
+    domain.wallet.read(|wallet| {
+        // A page that begins to listen after this reads at least as far by itself.
+        let (head, topics) = (wallet.audit_head()?.number, &domain.topics);
+        match read {
+            Some(read) if read == head || !topics.is_heard(Topic::Audit) => {}
+            Some(read) => (wallet.calls_audited_after(read)?.iter())
+                .for_each(|it| topics.touch(Topic::Uses(it))),
+            None => topics.touch(Topic::Audit),
+        }
+        Ok(head)
+    })
 }

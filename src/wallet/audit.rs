@@ -208,6 +208,15 @@ impl Snapshot {
         self.sql.first(SQL, params![number.cast_signed()], entry)
     }
 
+    /// The calls that have a record after this number.
+    pub(crate) fn calls_audited_after(&self, number: u64) -> Result<Vec<CallId>> {
+        // Leaving out the nulls here would let the planner scan the whole index of calls.
+        const SQL: &str = "SELECT DISTINCT call_id FROM audit WHERE seq > ?1";
+        let call = |row: &Row| row.optional(0, Row::parse);
+        let calls = self.sql.all(SQL, params![number.cast_signed()], call)?;
+        Ok(calls.into_iter().flatten().collect())
+    }
+
     pub fn audit_head(&self) -> Result<Head> {
         head_in(&self.sql.page(HEAD, &[])?)
     }

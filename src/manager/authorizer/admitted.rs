@@ -9,7 +9,7 @@ use crate::{
         domain::{Basis, Domain, Topic},
         sessions::{Liveness, Status},
     },
-    model::{Delegation, EntityId, Fact, Revocation},
+    model::{Delegation, EntityId, Fact, Relation, Revocation},
     prove::{Lookup, Source, SourceError, Unreachable},
     session::{Departure, SessionId},
     wallet::View,
@@ -71,6 +71,7 @@ impl Admission<'_> {
 
     /// Nothing for an unknown session. Of a known one, until when it counts and what does not.
     fn standing_of(&self, id: &SessionId) -> Option<Option<(Timestamp, Departure)>> {
+        self.basis.on(Topic::Session(id));
         let session = self.view.calls().session(id)?;
         Some(match self.liveness.status(self.view, session, self.basis) {
             // Whoever keeps the answer is told of a lapse, and need not wake for each renewal.
@@ -127,11 +128,17 @@ impl Source for Admitted<'_> {
 
 impl Context for Noting<'_> {
     fn judge(&self, delegation: &Delegation, now: Timestamp) -> Verdict {
-        if delegation.condition.is_some() {
-            self.1.on(Topic::Facts(delegation.issuer.id));
+        let Self(context, basis) = self;
+        let (verdict, issuer) = (context.judge(delegation, now), delegation.issuer.id);
+        basis.until(verdict.until);
+        if let Some(condition) = delegation.condition.as_ref().filter(|_| basis.is_kept()) {
+            basis.on(Topic::Facts(issuer));
+            // Only `!=` can turn false by a new call. The others need the loss of one that was
+            // read, and reading a call's fact listens to its session.
+            let mut open = condition.comparisons();
+            open.retain(|it| !verdict.holds || it.relation == Relation::NotEqual);
+            open.iter().for_each(|it| basis.on_values(issuer, &it.key));
         }
-        let verdict = self.0.judge(delegation, now);
-        self.1.until(verdict.until);
         verdict
     }
 

@@ -11,7 +11,6 @@ use crate::{
     federation,
     format::{Names, Notation, notation},
     manager::{
-        domain::Topic,
         error::Refusal,
         policy_set::{
             Question,
@@ -135,7 +134,7 @@ fn group(
 fn facts(judge: &Judge<'_, '_>, of: &[EntityId], key: &ContextKey) -> Vec<Value> {
     let mut values = BTreeSet::new();
     for entity in of {
-        judge.basis.on(Topic::Facts(*entity));
+        judge.basis.on_values(*entity, key);
         let facts = judge.view.stored_facts().of(*entity);
         // A policy binds users whatever they say.
         for fact in facts.filter(|it| it.key == *key && it.source != federation::USERS_OWN_WORD) {

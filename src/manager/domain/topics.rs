@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use crate::{
-    model::{DelegationId, EntityId, Subject},
+    model::{CallId, ContextKey, DelegationId, EntityId, Subject},
     session::{LeaseName, RoomKey, SessionId},
     wallet::Seen,
 };
@@ -30,7 +30,10 @@ pub enum Topic<'a> {
     Standing,
     /// What is delegated to a key, and the calls that it is on.
     Key(EntityId),
+    /// An entity's facts, but for those that its calls state.
     Facts(EntityId),
+    /// The facts that an entity's calls state. Each is also part of its session's topic.
+    Activities(EntityId),
     Session(&'a SessionId),
     Sessions,
     Room(&'a RoomKey),
@@ -39,6 +42,10 @@ pub enum Topic<'a> {
     Resources,
     /// What other wallets have said.
     Remote,
+    /// The audit records of a call.
+    Uses(&'a CallId),
+    /// What whoever listens to those also rests on: that none has been missed.
+    Audit,
 }
 
 /// Topics are kept by their hashes. Two that collide cost only a needless judgement.
@@ -101,7 +108,13 @@ impl Topics {
                 let others = it.participants().filter_map(|it| Some(it.recipient()?.id));
                 (users.chain(others)).for_each(|key| self.touch(Topic::Key(key)));
             }
-            Seen::Fact(it) => self.touch(Topic::Facts(it.entity)),
+            Seen::Fact(it) => match SessionId::of_fact(it) {
+                Some(id) if it.key == ContextKey::activity() => {
+                    self.touch(Topic::Activities(it.entity));
+                    self.touch(Topic::Session(&id));
+                }
+                _ => self.touch(Topic::Facts(it.entity)),
+            },
             Seen::Records(kind) => self.touch(Topic::Records(kind)),
             Seen::Lease(name) => self.touch(Topic::Lease(name)),
             Seen::Ending(room) => self.touch(Topic::Room(room)),
@@ -138,6 +151,16 @@ impl Basis {
         if it.rests.lock().0.insert(hash) {
             let mut listeners = it.topics.listeners.lock();
             (listeners.entry(hash).or_default()).insert(it.id, it.touched.clone());
+        }
+    }
+
+    /// The answer may turn with any value of this key, even one that a call is yet to state.
+    pub fn on_values(&self, entity: EntityId, key: &ContextKey) {
+        self.on(Topic::Facts(entity));
+        // `Activity.Name` is read from the values of `Activity`.
+        let owner = key.as_str().split('.').next().unwrap_or_default();
+        if self.is_kept() && owner.parse().ok() == Some(ContextKey::activity()) {
+            self.on(Topic::Activities(entity));
         }
     }
 

@@ -14,7 +14,7 @@ use crate::{
     },
     audit::Uses,
     manager::{
-        domain::{Basis, Domain},
+        domain::{Basis, Domain, Topic},
         error::Refusal,
     },
     model::{Address, CallId},
@@ -74,7 +74,9 @@ impl History {
         let known = self.tallies.lock().get(session).map(|it| it.1.clone());
         let (mut tally, mut left, now) =
             (known.unwrap_or_default(), MAX_READ, self.domain.clock.now());
+        basis.on(Topic::Audit);
         for call in calls {
+            basis.on(Topic::Uses(call));
             let mut query = Query::default();
             (query.call, query.after) = (Some(call.clone()), tally.read.get(call).copied());
             // It spares the archives from before the session can have begun.

@@ -23,11 +23,7 @@ use crate::{
     },
     model::{Address, EntityId},
     session::{Opener, Session},
-    text,
 };
-
-/// An audit record makes no sound, so a host's page looks for new ones this often during a call.
-const LOOK_FOR_USES: text::Duration = text::Duration::from_secs(2);
 
 pub struct Overviews {
     sign_in: Arc<SignIn>,
@@ -130,9 +126,6 @@ impl Overviews {
                 *link = self
                     .sign_in
                     .invitation(&session, (user, &view.address), basis)?;
-            }
-            if call.people.iter().any(|it| !it.switches.is_empty()) {
-                basis.until(Some(LOOK_FOR_USES.after(domain.clock.now())));
             }
             call.opened = self.history.of(
                 (&session.id, session.started),

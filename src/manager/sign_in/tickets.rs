@@ -16,6 +16,8 @@ pub(super) trait Ticket: Serialize + DeserializeOwned {
     const LIFE: SignedDuration;
     /// One more than this ends the owner's oldest.
     const MOST: usize;
+    /// As [`Record::AWAITED`].
+    const AWAITED: bool = true;
 
     fn owner(&self) -> Vec<u8>;
 
@@ -108,6 +110,7 @@ struct Kept<T>(T);
 
 impl<T: Ticket> Record for Kept<T> {
     const KIND: &'static str = T::KIND;
+    const AWAITED: bool = T::AWAITED;
     const FLEETING: bool = true;
 }
 
@@ -172,6 +175,7 @@ impl Ticket for Browser {
     const KIND: &'static str = "browser";
     const LIFE: SignedDuration = SignedDuration::from_hours(12);
     const MOST: usize = 16;
+    const AWAITED: bool = false;
 
     fn acts_as(&self) -> Option<EntityId> {
         Some(self.key)
