@@ -11,6 +11,7 @@ use super::{
     changes::Position,
     error::{Error, Result},
     preload::Backlog,
+    sql::Mode,
 };
 
 const LOOK_EVERY: Duration = Duration::from_millis(100);
@@ -58,7 +59,7 @@ impl Follower {
     fn step(&mut self, mirror: &impl Preloading) -> Result<bool> {
         let wallet = mirror.wallet();
         if !self.is_following {
-            let head = Some(wallet.head()?);
+            let head = Some(wallet.head(Mode::Glance)?);
             if head == self.idle_at || wallet.read(|it| it.staging())?.batches().is_none() {
                 self.idle_at = head;
                 return Ok(false);

@@ -19,6 +19,7 @@ use super::{
     follower::{self, Preloading},
     preload::{Backlog, Preload},
     remembered::Remembered,
+    sql::Mode,
     waiting::{BRIEF_WAIT, blocking},
 };
 use crate::{
@@ -109,7 +110,14 @@ impl Mirror {
 
     /// Brings the view up to date and lends it. `work` must not use this mirror again, nor write.
     pub fn read<T>(&self, work: impl FnOnce(&View) -> T) -> Result<T> {
-        Ok(work(&*self.current()?))
+        Ok(work(&*self.current(Mode::Glance)?))
+    }
+
+    /// The same as a manager does it, without a system call for most reads. Every write holds as
+    /// before, but a wallet's file that is deleted or replaced may be missed for a millisecond.
+    #[doc(hidden)]
+    pub fn read_quickly<T>(&self, work: impl FnOnce(&View) -> T) -> Result<T> {
+        Ok(work(&*self.current(Mode::QuickGlance)?))
     }
 
     /// The same, but only the writes that had returned by `asked` are sure to be in it. Those who
@@ -121,7 +129,7 @@ impl Mirror {
         {
             return Ok(work(&view));
         }
-        let (began, view) = (Instant::now(), self.current()?);
+        let (began, view) = (Instant::now(), self.current(Mode::QuickGlance)?);
         let mut current_at = self.0.current_at.lock();
         *current_at = current_at.max(Some(began));
         drop(current_at);
@@ -142,8 +150,8 @@ impl Mirror {
         (self.0.view.try_read_for(BRIEF_WAIT)).unwrap_or_else(|| blocking(|| self.0.view.read()))
     }
 
-    fn current(&self) -> Result<RwLockReadGuard<'_, View>> {
-        let head = Some(self.0.wallet.head()?);
+    fn current(&self, mode: Mode) -> Result<RwLockReadGuard<'_, View>> {
+        let head = Some(self.0.wallet.head(mode)?);
         let mut view = self.lend();
         if view.position != head {
             drop(view);

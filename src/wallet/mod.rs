@@ -193,8 +193,8 @@ impl Wallet {
     }
 
     /// The head of the change log.
-    fn head(&self) -> Result<Position> {
-        let (sql, head) = self.begin_read(Sql::glance)?;
+    fn head(&self, mode: Mode) -> Result<Position> {
+        let (sql, head) = self.begin_read(|sql| sql.glance(mode))?;
         self.rest(sql);
         Ok(head)
     }

@@ -40,3 +40,56 @@ impl Remembered {
         Ok(stored)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use rand::{RngExt, SeedableRng, rngs::StdRng};
+    use serde::{Deserialize, Serialize};
+
+    use super::*;
+    use crate::wallet::{Mirror, View};
+
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    struct Number<const AWAITED: bool>(u32);
+
+    impl<const AWAITED: bool> Record for Number<AWAITED> {
+        const KIND: &'static str = "number";
+        const FLEETING: bool = true;
+        const AWAITED: bool = AWAITED;
+    }
+
+    fn agrees_with_the_database<const AWAITED: bool>() {
+        let (wallet, mut rng) = (Wallet::in_memory().unwrap(), StdRng::seed_from_u64(5));
+        let (mirror, now) = (Mirror::new(&wallet).unwrap(), jiff::Timestamp::now());
+        for _ in 0..1_500 {
+            let (key, value) = (
+                rng.random_range(0..4).to_string(),
+                Number::<AWAITED>(rng.random()),
+            );
+            let expires = rng.random_bool(0.3).then_some(now);
+            match rng.random_range(0..12) {
+                0 => wallet.write(|it| it.put(&key, &value, expires)).unwrap(),
+                1 => wallet
+                    .write(|it| it.insert(&key, &value, expires))
+                    .map(drop)
+                    .unwrap(),
+                2 => wallet
+                    .write(|it| it.delete::<Number<AWAITED>>(&key))
+                    .map(drop)
+                    .unwrap(),
+                3 => wallet.prune(now).unwrap(),
+                _ => {}
+            }
+            let generation = mirror.read_quickly(View::generation_of::<Number<AWAITED>>);
+            let kept = mirror.record::<Number<AWAITED>>(&key, generation.unwrap());
+            let stored = wallet.read(|it| it.get(&key)).unwrap();
+            assert_eq!(kept.unwrap().as_deref(), stored.as_ref());
+        }
+    }
+
+    #[test]
+    fn it_agrees_with_the_database_on_random_histories() {
+        agrees_with_the_database::<true>();
+        agrees_with_the_database::<false>();
+    }
+}

@@ -23,3 +23,4 @@ mod site;
 mod source;
 mod surfaces;
 mod survival;
+mod writers;

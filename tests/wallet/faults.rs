@@ -169,6 +169,16 @@ fn a_mirror_fails_once_its_file_has_gone() {
 }
 
 #[test]
+fn a_managers_mirror_fails_a_millisecond_after_its_file_has_gone() {
+    let site = Site::sqlite();
+    let mirror = Mirror::new(&site.wallet()).unwrap();
+    mirror.read_quickly(|_| ()).unwrap();
+    fs::remove_file(site.dir().join("wallet.db")).unwrap();
+    std::thread::sleep(std::time::Duration::from_millis(1));
+    assert!(mirror.read_quickly(|_| ()).is_err());
+}
+
+#[test]
 fn errors_in_the_settings_name_the_line_and_no_password() {
     let site = Site::sqlite();
     site.configure("uri = 'postgres://localhost/w'");

@@ -29,6 +29,7 @@ macro_rules! on_both {
 mod audit;
 mod cli;
 mod faults;
+mod groups;
 mod import;
 mod migration;
 mod mirror;

@@ -8,7 +8,7 @@ use scaca::{
     context::{Facts, Ontology, Situation},
     model::{EntityId, Revocation, Role, Target},
     prove::{Decider, Graph, Proof},
-    wallet::{Mirror, Wallet},
+    wallet::{Mirror, View, Wallet},
 };
 
 use crate::{
@@ -77,7 +77,8 @@ impl Engine {
 
     /// Reads the clock, and asks the database whether anything has changed.
     pub fn prove(&self, user: EntityId) -> Result<Option<Proof>> {
-        (self.mirror).read(|it| self.prove_in(it.graph(), it.facts(), user, Timestamp::now()))?
+        let prove = |it: &View| self.prove_in(it.graph(), it.facts(), user, Timestamp::now());
+        self.mirror.read_quickly(prove)?
     }
 
     fn prove_in(

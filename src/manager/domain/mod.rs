@@ -164,7 +164,7 @@ impl Domain {
         let checked = |view: &View| self.check_key(view).map(|()| work(view));
         match arrival::cutoff() {
             Some(asked) => self.mirror.read_as_of(asked, checked)?,
-            None => self.mirror.read(checked)?,
+            None => self.mirror.read_quickly(checked)?,
         }
     }
 

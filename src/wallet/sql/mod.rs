@@ -135,6 +135,8 @@ type Stamp = wal_index::Header;
 pub(super) enum Mode {
     /// One statement, outside any transaction.
     Glance,
+    /// The same, for one who asks very often: the place of the database is looked at each millisecond.
+    QuickGlance,
     /// A consistent snapshot.
     Read,
     /// The one write lock, and all that was committed before it was granted.
@@ -200,8 +202,8 @@ impl Sql {
     }
 
     /// The head of the change log, outside any transaction. It is queried only after a commit.
-    pub fn glance(&self) -> Result<Position> {
-        self.begin(Mode::Glance)?;
+    pub fn glance(&self, mode: Mode) -> Result<Position> {
+        self.begin(mode)?;
         let stamp = self.connection.stamp();
         if let Some((_, head)) = self.head.get().filter(|it| Some(it.0) == stamp) {
             return Ok(head);

@@ -27,7 +27,7 @@ const RETRY: Duration = Duration::from_millis(2);
 const RETRIES: u128 = LOCK_WAIT.as_millis() / RETRY.as_millis();
 /// A checkpoint stops short of what is being read or written, so it may take a few.
 const CHECKPOINTS: usize = 8;
-/// A glance believes for this long that the file is still under its name. All else looks each time.
+/// A quick glance believes for this long that the file is still under its name. All else looks each time.
 const NAME_LASTS: Duration = Duration::from_millis(1);
 const CACHED_STATEMENTS: usize = 96;
 /// Every commit empties the readers' caches, so theirs are small.
@@ -176,7 +176,7 @@ impl Connection for Open {
     fn begin(&self, mode: Mode) -> Result<(), Fault> {
         // An open file outlives its name, and would go on answering for a wallet that is gone.
         let now = Instant::now();
-        if mode == Mode::Glance && now < self.named_at.get() + NAME_LASTS {
+        if mode == Mode::QuickGlance && now < self.named_at.get() + NAME_LASTS {
             return Ok(());
         }
         if fs::metadata(&self.path)?.ino() != self.inode {
@@ -184,7 +184,7 @@ impl Connection for Open {
         }
         self.named_at.set(now);
         let cache = match mode {
-            Mode::Glance | Mode::Read => READ_CACHE,
+            Mode::Glance | Mode::QuickGlance | Mode::Read => READ_CACHE,
             Mode::Write => WRITE_CACHE,
             Mode::Bulk => BULK_CACHE,
         };
@@ -192,7 +192,7 @@ impl Connection for Open {
             self.db.execute_batch(cache)?;
         }
         match mode {
-            Mode::Glance => Ok(()),
+            Mode::Glance | Mode::QuickGlance => Ok(()),
             Mode::Read => self.execute("BEGIN", &[]).map(drop),
             Mode::Write | Mode::Bulk => self.execute("BEGIN IMMEDIATE", &[]).map(drop),
         }

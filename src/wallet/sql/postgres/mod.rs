@@ -147,14 +147,15 @@ impl Open {
 impl Connection for Open {
     fn begin(&self, mode: Mode) -> Result<(), Fault> {
         self.link.patience.set(SHORT_WAIT);
-        self.in_transaction.set(mode != Mode::Glance);
+        self.in_transaction.set(false);
         match (mode, self.is_pooled) {
-            (Mode::Glance, _) => return Ok(()),
+            (Mode::Glance | Mode::QuickGlance, _) => return Ok(()),
             (Mode::Read, false) => self.batch("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")?,
             (Mode::Read, true) => self.batch(&format!("{BEGIN_ON_PRIMARY}; {LOCAL_SETTINGS}"))?,
             (Mode::Write | Mode::Bulk, false) => lock::take(&self.link, "")?,
             (Mode::Write | Mode::Bulk, true) => lock::take(&self.link, LOCAL_SETTINGS)?,
         }
+        self.in_transaction.set(true);
         self.link.patience.set(LOCK_WAIT);
         Ok(())
     }
