@@ -55,7 +55,7 @@ def main() -> int:
         if profiles := arguments.profile and arguments.profile.resolve():
             profiles.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix="scaca-bench-", dir=arguments.dir) as work:
-            rate = arguments.rate or (50 if arguments.quick else 1_000)
+            rate = arguments.rate or (50 if arguments.quick else 500)
             bench = Bench(_binary(), Path(work).resolve(), arguments.quick, rate, profiles)
             return _measure(bench, arguments.rows or _default_rows())
     except (Failure, OSError, subprocess.CalledProcessError) as error:
@@ -102,7 +102,7 @@ def _arguments() -> argparse.Namespace:
     )
     parser.add_argument("rows", nargs="*", metavar="ROW", help="the default is all of them")
     parser.add_argument("--quick", action="store_true", help="a few calls, to see that it works")
-    parser.add_argument("--rate", type=int, help="calls a second, where 1000 are too many")
+    parser.add_argument("--rate", type=int, help="calls a second, in place of 500")
     parser.add_argument("--dir", default="/var/tmp", help="a folder on a disk (%(default)s)")
     parser.add_argument("--profile", type=Path, metavar="DIR", help="keep perf's records of scaca")
     arguments = parser.parse_args()

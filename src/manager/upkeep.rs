@@ -219,8 +219,8 @@ impl Upkeep {
     /// Deletes the bytes of the files that were withdrawn, and of uploads that were not finished.
     async fn erase_files(&self) -> Result<(), Refusal> {
         let domain = &self.domain;
-        let unoffered = (domain.wallet).read(|it| it.expired::<Space>(Timestamp::MAX, u32::MAX))?;
-        for space in unoffered {
+        let spaces = domain.wallet.read(|it| it.list::<Space>(""))?;
+        for space in spaces.into_iter().filter(|it| it.expires.is_some()) {
             let is_over = match space.value.manager == domain.instance() {
                 true => !domain.offers.is_held(&space.key),
                 false => space.expires <= Some(domain.clock.now()),

@@ -60,6 +60,9 @@ pub struct Server {
     managers: Option<Arc<Managers>>,
     store: Option<Registrations>,
     calls: Option<Calls>,
+    /// The changes to the calls that this turn has made, and what may go out only after them.
+    unstored: Vec<Remember>,
+    held: Vec<Output>,
     metrics: Option<http::Listener>,
     answers: (mpsc::UnboundedSender<Input>, mpsc::UnboundedReceiver<Input>),
     patience: Duration,
@@ -135,6 +138,8 @@ impl Server {
             managers,
             store,
             calls,
+            unstored: Vec::new(),
+            held: Vec::new(),
             metrics: metrics_listener(&settings, dir).await?,
             answers: mpsc::unbounded_channel(),
             patience: settings.manager_wait(),
@@ -215,6 +220,9 @@ impl Server {
                 // A failure to send is an event too.
                 context.waker().wake_by_ref();
             }
+            if self.store_calls(now) {
+                context.waker().wake_by_ref();
+            }
             if leave_by.is_some_and(|it| it <= now || self.engine.has_stopped()) {
                 return Poll::Ready(());
             }
@@ -231,6 +239,7 @@ impl Server {
             Poll::Pending
         })
         .await;
+        self.remember();
         self.network.close().await;
     }
 
@@ -287,39 +296,64 @@ impl Server {
 
     fn flush(&mut self, now: Instant) {
         while let Some(output) = self.engine.poll() {
-            match (output, self.managers.clone()) {
-                (Output::Send(packet), _) => self.network.send(packet),
-                (Output::Store(user, all), _) => {
-                    if let Some(Err(error)) =
-                        self.store.as_ref().map(|it| it.save(&user, &all, now))
-                    {
-                        tracing::error!(
-                            "{error}; the registration of {user} will not outlive a restart"
-                        );
-                    }
-                }
-                (Output::Locate(ticket, target), _) => {
-                    let resolver = self.resolver.clone();
-                    self.later(async move {
-                        let hops = resolver
-                            .locate(&target)
-                            .await
-                            .inspect_err(|it| tracing::info!("{it}"));
-                        Input::Located(ticket, hops.unwrap_or_default())
-                    });
-                }
-                (Output::Remember(change), _) => self.remember(&change),
-                (Output::Ask(attempt, request), Some(to)) => self.later(async move {
-                    let answer = to.ask(attempt.manager, &request).await;
-                    answer.map_or(Input::Failed(attempt), |it| Input::Answered(attempt, it))
-                }),
-                (Output::Ask(attempt, _), None) => self.engine.handle(Input::Failed(attempt), now),
+            match self.must_store() && !matches!(output, Output::Remember(_)) {
+                true => self.held.push(output),
+                false => self.carry_out(output, now),
             }
         }
     }
 
-    fn remember(&mut self, change: &Remember) {
-        if let Some(Err(error)) = self.calls.as_ref().map(|it| it.write(change))
+    /// A room that is gone can wait for the next write: a restart would only report its end again.
+    fn must_store(&self) -> bool {
+        (self.unstored.iter().rev()).any(|it| !matches!(it, Remember::Gone(_)))
+    }
+
+    /// One write for a whole turn, so that a proxy which is behind has less to do for each message.
+    /// Says whether there was one.
+    fn store_calls(&mut self, now: Instant) -> bool {
+        let is_due = self.must_store();
+        if is_due {
+            self.remember();
+            for output in std::mem::take(&mut self.held) {
+                self.carry_out(output, now);
+            }
+            self.flush(now);
+        }
+        is_due
+    }
+
+    fn carry_out(&mut self, output: Output, now: Instant) {
+        match (output, self.managers.clone()) {
+            (Output::Send(packet), _) => self.network.send(packet),
+            (Output::Store(user, all), _) => {
+                if let Some(Err(error)) = self.store.as_ref().map(|it| it.save(&user, &all, now)) {
+                    tracing::error!(
+                        "{error}; the registration of {user} will not outlive a restart"
+                    );
+                }
+            }
+            (Output::Locate(ticket, target), _) => {
+                let resolver = self.resolver.clone();
+                self.later(async move {
+                    let hops = resolver
+                        .locate(&target)
+                        .await
+                        .inspect_err(|it| tracing::info!("{it}"));
+                    Input::Located(ticket, hops.unwrap_or_default())
+                });
+            }
+            (Output::Remember(change), _) => self.unstored.push(change),
+            (Output::Ask(attempt, request), Some(to)) => self.later(async move {
+                let answer = to.ask(attempt.manager, &request).await;
+                answer.map_or(Input::Failed(attempt), |it| Input::Answered(attempt, it))
+            }),
+            (Output::Ask(attempt, _), None) => self.engine.handle(Input::Failed(attempt), now),
+        }
+    }
+
+    fn remember(&mut self) {
+        let changes = std::mem::take(&mut self.unstored);
+        if let Some(Err(error)) = self.calls.as_ref().map(|it| it.write(&changes))
             && let Some(calls) = self.calls.take()
         {
             tracing::error!("{error}; no session will outlive the next restart");

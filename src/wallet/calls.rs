@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Ahead, Record, Seen, Snapshot,
+    Record, Seen, Snapshot,
     error::{Error, Result},
     mirror::Observer,
 };
@@ -62,11 +62,11 @@ impl Mirrored {
         }
     }
 
-    pub fn want(self, key: &str, ahead: &mut Ahead<'_>) {
+    pub fn kind(self) -> &'static str {
         match self {
-            Self::Session => ahead.want::<Session>(key),
-            Self::Lease => ahead.want::<Lease>(key),
-            Self::Ending => ahead.want::<Ending>(key),
+            Self::Session => Session::KIND,
+            Self::Lease => Lease::KIND,
+            Self::Ending => Ending::KIND,
         }
     }
 }

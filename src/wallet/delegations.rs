@@ -190,12 +190,6 @@ impl Transaction {
             Added::Known
         })
     }
-
-    pub(super) fn drop_delegation(&mut self, id: DelegationId) -> Result<u64> {
-        const SQL: &str = "DELETE FROM delegations WHERE id = ?1";
-        self.note(Change::Removed(id));
-        self.sql.execute(SQL, params![&id.0])
-    }
 }
 
 /// A row of the table.

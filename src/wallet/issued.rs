@@ -11,9 +11,9 @@ use super::{
     error::Result,
     revocations::{self, Revocations},
     slot,
-    sql::{Bulk, Effect, Row, params},
+    sql::{Bulk, Effect, params},
 };
-use crate::model::{Delegation, Role, Statement, Target};
+use crate::model::{Delegation, Statement, Target};
 
 static DELEGATION: Bulk = Bulk {
     each: "INSERT INTO delegations (id, subject, object, third_party, prune_after, tagged, body)
@@ -45,22 +45,6 @@ static FILED_UNDER: Bulk = Bulk {
     effect: Effect::Adds,
 };
 
-/// These two find what an import has staged too, since a mirror may have read it already.
-static WITH_ID: Bulk = Bulk {
-    each: "SELECT seq, body FROM delegations WHERE id = ?1",
-    all: "SELECT seq, body FROM delegations WHERE id = ANY(?1::bytea[])",
-    effect: Effect::Adds,
-};
-static NAMING: Bulk = Bulk {
-    each: "SELECT seq, body FROM delegations WHERE subject BETWEEN ?1 AND ?2
-        UNION ALL SELECT seq, body FROM delegations WHERE object BETWEEN ?1 AND ?2",
-    all: "SELECT found.* FROM unnest(?1::bytea[], ?2::bytea[]) AS role (plain, assign), LATERAL (
-            SELECT seq, body FROM delegations WHERE subject BETWEEN plain AND assign
-            UNION ALL SELECT seq, body FROM delegations WHERE object BETWEEN plain AND assign
-            OFFSET 0) AS found",
-    effect: Effect::Adds,
-};
-
 impl Transaction {
     /// As [`Transaction::add_until`], for what has just been signed by someone with the right.
     pub(crate) fn issue(&mut self, statement: Statement, until: Timestamp) -> Result<()> {
@@ -89,33 +73,20 @@ impl Transaction {
     /// Keeps from the mirrors what was revoked before it was issued, and tells them what the issued
     /// revocations have ended.
     pub(super) fn settle_issued(&mut self) -> Result<()> {
-        let (mut given, mut signed) = (Vec::new(), Revocations::default());
-        let (mut ids, mut roles) = (Vec::<Row>::new(), Vec::<Row>::new());
+        let (mut given, mut signed) = (Vec::new(), Vec::new());
         for statement in std::mem::take(&mut self.issued) {
             match statement {
                 Statement::Delegation(it) => given.push(it),
-                Statement::Revocation(it) => {
-                    match it.target() {
-                        Target::Delegation(id) => ids.push(params![&id.0].into()),
-                        Target::Role(name) => {
-                            let role = Role::new(it.revoker().clone(), name.clone());
-                            let (plain, assign) = slot::both_of(&role);
-                            roles.push(params![&plain, &assign].into());
-                        }
-                        Target::Key(_) => {}
-                    }
-                    signed.insert(it);
-                }
+                Statement::Revocation(it) => signed.push(it),
             }
         }
         let targets: HashSet<_> = given.iter().flat_map(slot::targets_for).collect();
         let targets = targets.iter().map(|it| params![it].into()).collect();
-        let asked = [(&FILED_UNDER, targets), (&WITH_ID, ids), (&NAMING, roles)];
+        let [with_id, naming] = revocations::aims_of(&signed);
+        let asked = [(&FILED_UNDER, targets), with_id, naming];
         let [filed, with_id, naming] = self.sql.query_each(asked)?;
-        let mut stored = Revocations::default();
-        for row in &filed {
-            stored.insert(revocations::read(row)?);
-        }
+        let stored: Revocations = filed.iter().map(revocations::read).collect::<Result<_>>()?;
+        let signed = Revocations::from_iter(signed);
         let stillborn = given.iter().filter(|it| stored.of(it).is_some());
         let mut ended = Vec::from_iter(stillborn.map(Delegation::id));
         for row in with_id.iter().chain(&naming) {

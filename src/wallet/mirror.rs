@@ -136,8 +136,7 @@ impl Mirror {
         Ok(work(&view))
     }
 
-    /// A record as of a view in which its kind had this generation, or later. It must not be a session
-    /// or a lease, which the view has itself.
+    /// A record as of a view in which its kind had this generation, or later.
     pub(crate) fn record<R: Record + Send + Sync + 'static>(
         &self,
         key: &str,
@@ -308,9 +307,12 @@ impl View {
             }
         }
         snapshot.read_ahead(|ahead| {
-            (stored.iter().filter(|it| *it.1)).for_each(|((kind, key), _)| kind.want(key, ahead))
+            for ((kind, key), _) in stored.iter().filter(|it| *it.1) {
+                ahead.row(kind.kind(), key, |_| Some(()));
+            }
         })?;
         for ((kind, key), is_stored) in stored {
+            (self.records_changed_at).insert(kind.kind().into(), self.generation);
             let from = is_stored.then_some(snapshot);
             self.calls.refresh(kind, &key, from, observer)?;
         }

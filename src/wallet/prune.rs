@@ -1,9 +1,12 @@
 //! Drops what has run out, so that only the audit log grows with the number of calls.
 
+use foldhash::HashSet;
 use jiff::{SignedDuration, Timestamp};
 
 use super::{
-    Transaction, delegations,
+    Transaction,
+    changes::Change,
+    delegations,
     error::Result,
     revocations, slot,
     sql::{Bulk, Effect, Row, params},
@@ -23,6 +26,19 @@ static HASTEN: Bulk = Bulk {
         FROM (SELECT ?1::bytea[] AS ids, ?2::bigint[] AS times) AS asked
         WHERE id = ANY(ids) AND COALESCE(prune_after, 0) <> 0",
     effect: Effect::Amends,
+};
+
+static DROP_DELEGATION: Bulk = Bulk {
+    each: "DELETE FROM delegations WHERE id = ?1",
+    all: "DELETE FROM delegations WHERE id = ANY(?1::bytea[])",
+    effect: Effect::Settles("delegations", 1),
+};
+static DROP_REVOCATION: Bulk = Bulk {
+    each: "DELETE FROM revocations WHERE target = ?1 AND revoker = ?2",
+    all: "DELETE FROM revocations WHERE ctid = ANY(ARRAY(
+        SELECT (SELECT ctid FROM revocations WHERE target = gone.target AND revoker = gone.revoker)
+        FROM unnest(?1::bytea[], ?2::bytea[]) AS gone (target, revoker)))",
+    effect: Effect::Settles("revocations", 2),
 };
 
 /// What a pass dropped.
@@ -62,8 +78,18 @@ impl Transaction {
         let numbered = |row: &Row| Ok((row.int(0)?, revocations::read(row)?));
         let due = self.sql.all(REVOCATIONS, params![now, PASS], numbered)?;
         pruned.more |= due.len() as i64 == PASS;
+        // A call's delegations go long before its revocation, which then needs no query of its own.
+        let aims = revocations::aims_of(due.iter().map(|it| &it.1));
+        let mut in_use = HashSet::default();
+        for row in self.sql.query_each(aims)?.iter().flatten() {
+            in_use.extend(slot::targets_for(&delegations::read(row)?));
+        }
         for (seq, revocation) in due {
-            let revoked = self.revoked_by(&revocation)?.unwrap_or_default();
+            let target = slot::of_target(&revocation);
+            let revoked = in_use
+                .contains(&target)
+                .then(|| self.revoked_by(&revocation));
+            let revoked = revoked.transpose()?.flatten().unwrap_or_default();
             let lasts = |it: &Delegation| it.validity.invalid.is_none_or(|until| now < until);
             // Someone has named a session role in a delegation that outlasts the session.
             if matches!(revocation.target(), Target::Role(_)) && revoked.iter().any(lasts) {
@@ -71,11 +97,15 @@ impl Transaction {
                 self.sql.execute(KEEP, params![seq])?;
                 continue;
             }
-            for delegation in revoked {
-                self.forget(&delegation, now, &mut pruned)?;
+            for delegation in &revoked {
+                self.forget(delegation, now, &mut pruned)?;
             }
-            const SQL: &str = "DELETE FROM revocations WHERE seq = ?1";
-            pruned.revocations += self.sql.execute(SQL, params![seq])?;
+            let row = params![&target, revocation.revoker().id.as_bytes()];
+            pruned.revocations += match in_use.contains(&target) {
+                // It may have gone with a delegation.
+                true => self.sql.execute(DROP_REVOCATION.each, row)?,
+                false => self.sql.queue(&DROP_REVOCATION, row).map(|()| 1)?,
+            };
         }
         Ok(pruned)
     }
@@ -94,7 +124,9 @@ impl Transaction {
             AND COALESCE(batch, 0) <= (SELECT published FROM staging)
             AND NOT EXISTS (SELECT 1 FROM delegations WHERE subject BETWEEN ?2 AND ?3)
             AND NOT EXISTS (SELECT 1 FROM delegations WHERE object BETWEEN ?2 AND ?3)";
-        pruned.delegations += self.drop_delegation(old.id())?;
+        self.sql.queue(&DROP_DELEGATION, params![&old.id().0])?;
+        self.note(Change::Removed(old.id()));
+        pruned.delegations += 1;
         if old.validity.invalid.is_none_or(|until| now < until) {
             return Ok(());
         }

@@ -12,11 +12,27 @@ use super::{
     delegations,
     error::{Error, Result},
     slot,
-    sql::{Param, Row, any_of, params},
+    sql::{Batch, Bulk, Effect, Param, Row, any_of, params},
 };
 use crate::{
     format::Notation,
     model::{Delegation, EntityId, Revocation, Role, Target},
+};
+
+/// These two find what an import has staged too, since a mirror may have read it already.
+static WITH_ID: Bulk = Bulk {
+    each: "SELECT seq, body FROM delegations WHERE id = ?1",
+    all: "SELECT seq, body FROM delegations WHERE id = ANY(?1::bytea[])",
+    effect: Effect::Adds,
+};
+static NAMING: Bulk = Bulk {
+    each: "SELECT seq, body FROM delegations WHERE subject BETWEEN ?1 AND ?2
+        UNION ALL SELECT seq, body FROM delegations WHERE object BETWEEN ?1 AND ?2",
+    all: "SELECT found.* FROM unnest(?1::bytea[], ?2::bytea[]) AS role (plain, assign), LATERAL (
+            SELECT seq, body FROM delegations WHERE subject BETWEEN plain AND assign
+            UNION ALL SELECT seq, body FROM delegations WHERE object BETWEEN plain AND assign
+            OFFSET 0) AS found",
+    effect: Effect::Adds,
 };
 
 impl Snapshot {
@@ -102,14 +118,13 @@ impl Snapshot {
     /// The stored delegations that it revokes, or nothing if they are too many to list. Those that
     /// an import has staged are among them, since a mirror may have read them already.
     pub(super) fn revoked_by(&self, revocation: &Revocation) -> Result<Option<Vec<Delegation>>> {
-        const ONE: &str = "SELECT seq, body FROM delegations WHERE id = ?1";
         const OF_ROLE: &str = "SELECT seq, body FROM delegations
             WHERE subject BETWEEN ?1 AND ?2 OR object BETWEEN ?1 AND ?2";
         const OF_KEY: &str = "SELECT seq, body FROM delegations WHERE subject BETWEEN ?1 AND ?2
             OR object BETWEEN ?1 AND ?2 OR third_party = ?3 LIMIT ?4";
         let numbered = |row: &Row| Ok((row.int(0)?, delegations::read(row)?));
         let mut found = match revocation.target() {
-            Target::Delegation(id) => self.sql.all(ONE, params![&id.0], numbered)?,
+            Target::Delegation(id) => self.sql.all(WITH_ID.each, params![&id.0], numbered)?,
             Target::Role(name) => {
                 let role = Role::new(revocation.revoker().clone(), name.clone());
                 let (plain, assign) = slot::both_of(&role);
@@ -207,6 +222,22 @@ impl Transaction {
     }
 }
 
+/// The queries for the delegations that these revocations may be aimed at, but for those of keys.
+pub(super) fn aims_of<'a>(all: impl IntoIterator<Item = &'a Revocation>) -> [Batch; 2] {
+    let (mut ids, mut roles) = (Vec::new(), Vec::new());
+    for it in all {
+        match it.target() {
+            Target::Delegation(id) => ids.push(params![&id.0].into()),
+            Target::Role(name) => {
+                let (plain, assign) = slot::both_of(&Role::new(it.revoker().clone(), name.clone()));
+                roles.push(params![&plain, &assign].into());
+            }
+            Target::Key(_) => {}
+        }
+    }
+    [(&WITH_ID, ids), (&NAMING, roles)]
+}
+
 fn has_right(revocation: &Revocation, delegation: &Delegation) -> Result<()> {
     match revocation.revokes(delegation) {
         true => Ok(()),
@@ -222,7 +253,7 @@ fn has_right(revocation: &Revocation, delegation: &Delegation) -> Result<()> {
 pub(super) struct Revocations(HashMap<[u8; 32], Vec<Revocation>>);
 
 impl Revocations {
-    pub fn insert(&mut self, revocation: Revocation) {
+    fn insert(&mut self, revocation: Revocation) {
         let same_target = self.0.entry(slot::of_target(&revocation)).or_default();
         same_target.reserve_exact(1);
         same_target.push(revocation);
@@ -235,6 +266,14 @@ impl Revocations {
         let targets = slot::targets_for(delegation).into_iter();
         let mut filed = targets.filter_map(|target| self.0.get(&target)).flatten();
         filed.find(|it| it.revokes(delegation))
+    }
+}
+
+impl FromIterator<Revocation> for Revocations {
+    fn from_iter<I: IntoIterator<Item = Revocation>>(revocations: I) -> Self {
+        let mut all = Self::default();
+        revocations.into_iter().for_each(|it| all.insert(it));
+        all
     }
 }
 

@@ -186,7 +186,7 @@ impl Sessions {
         let now = self.domain.clock.now();
         // Reading first spares an idle manager the write lock.
         let (is_due, endings) = self.domain.wallet.read(|it| {
-            let endings = it.expired::<Ending>(jiff::Timestamp::MAX, u32::MAX)?;
+            let endings = it.list::<Ending>("")?;
             Ok::<_, wallet::Error>((is_due(it, now)?, endings))
         })?;
         for ending in endings {

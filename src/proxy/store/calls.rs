@@ -85,14 +85,22 @@ impl Calls {
         opened.map_err(|it| Error::file(&path, it))
     }
 
-    pub fn write(&self, change: &Remember) -> Result<(), Error> {
+    /// Stores these in one transaction.
+    pub fn write(&self, changes: &[Remember]) -> Result<(), Error> {
+        self.run("BEGIN", &[])?;
+        changes.iter().try_for_each(|it| self.apply(it))?;
+        self.run("COMMIT", &[])
+    }
+
+    fn run(&self, sql: &str, values: &[Option<&str>]) -> Result<(), Error> {
+        let statement = self.database.prepare_cached(sql);
+        let written = statement.and_then(|mut it| it.execute(rusqlite::params_from_iter(values)));
+        written.map(drop).map_err(|it| Error::file(&self.path, it))
+    }
+
+    fn apply(&self, change: &Remember) -> Result<(), Error> {
         let unwritable = |it: serde_json::Error| Error::file(&self.path, it);
-        let run = |sql, values: &[Option<&str>]| {
-            let statement = self.database.prepare_cached(sql);
-            let written =
-                statement.and_then(|mut it| it.execute(rusqlite::params_from_iter(values)));
-            written.map(drop).map_err(|it| Error::file(&self.path, it))
-        };
+        let run = |sql, values: &[Option<&str>]| self.run(sql, values);
         match change {
             Remember::Receipt(receipt) => {
                 let json = serde_json::to_string(receipt).map_err(unwritable)?;
@@ -107,8 +115,9 @@ impl Calls {
                     .map(serde_json::to_string)
                     .transpose()
                     .map_err(unwritable)?;
+                // Unlike `REPLACE`, it leaves the index's page as it is.
                 run(
-                    "REPLACE INTO room VALUES (?1, ?2)",
+                    "INSERT INTO room VALUES (?1, ?2) ON CONFLICT (id) DO UPDATE SET call = ?2",
                     &[Some(id.as_str()), json.as_deref()],
                 )
             }

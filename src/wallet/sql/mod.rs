@@ -19,14 +19,11 @@ use std::{
 pub(super) use self::{
     migrate::Opening,
     postgres::Server,
-    queue::{Bulk, Effect},
+    queue::{Batch, Bulk, Effect},
     sqlite::File,
     value::{Param, Row, params},
 };
-use self::{
-    queue::{Batch, Queue},
-    value::Value,
-};
+use self::{queue::Queue, value::Value};
 use super::{
     changes::Position,
     error::{Error, Result},

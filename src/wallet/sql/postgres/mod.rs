@@ -50,6 +50,10 @@ const LOCAL_SETTINGS: &str = "SET LOCAL enable_seqscan = off; SET LOCAL jit = of
     SELECT set_config('synchronous_commit', 'on', true)
     WHERE current_setting('synchronous_commit') = 'off'";
 
+/// A session's record and a write's changes are long enough to be compressed, and the default is slow.
+const HAS_LZ4: &str = "SELECT 1::bigint FROM pg_settings
+    WHERE name = 'default_toast_compression' AND 'lz4' = ANY(enumvals)";
+
 /// A pool may hand a transaction to a standby, which refuses this.
 const BEGIN_ON_PRIMARY: &str =
     "BEGIN ISOLATION LEVEL REPEATABLE READ READ WRITE; SET TRANSACTION READ ONLY";
@@ -89,14 +93,19 @@ impl Backend for Server {
             SimpleQueryMessage::Row(row) => row.get(0),
             _ => None,
         });
-        let open = Open {
+        let mut open = Open {
+            for_writes: String::new(),
             is_pooled: !started_with.eq([self.0.application_name(), "UTF8"]),
             link,
             statements: RefCell::default(),
             in_transaction: Cell::new(false),
         };
-        if !open.is_pooled {
-            open.batch(SETTINGS)?;
+        match open.is_pooled {
+            true => open.for_writes = format!("{LOCAL_SETTINGS};"),
+            false => open.batch(SETTINGS)?,
+        }
+        if !open.query(HAS_LZ4, &[])?.is_empty() {
+            open.for_writes += "SET LOCAL default_toast_compression = lz4";
         }
         migrate::run(&open, opening)?;
         Ok(Box::new(open))
@@ -112,6 +121,8 @@ struct Open {
     /// Behind a pool such as PgBouncer each transaction may get another session, which other
     /// clients get too. So nothing is left in one: no setting and no named statement.
     is_pooled: bool,
+    /// The settings with which each write begins.
+    for_writes: String,
     statements: RefCell<HashMap<&'static str, Statement>>,
     in_transaction: Cell<bool>,
 }
@@ -152,8 +163,7 @@ impl Connection for Open {
             (Mode::Glance | Mode::QuickGlance, _) => return Ok(()),
             (Mode::Read, false) => self.batch("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")?,
             (Mode::Read, true) => self.batch(&format!("{BEGIN_ON_PRIMARY}; {LOCAL_SETTINGS}"))?,
-            (Mode::Write | Mode::Bulk, false) => lock::take(&self.link, "")?,
-            (Mode::Write | Mode::Bulk, true) => lock::take(&self.link, LOCAL_SETTINGS)?,
+            (Mode::Write | Mode::Bulk, _) => lock::take(&self.link, &self.for_writes)?,
         }
         self.in_transaction.set(true);
         self.link.patience.set(LOCK_WAIT);
