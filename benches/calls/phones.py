@@ -51,6 +51,7 @@ class Outcome:
     lost: int
     most_at_once: int
     seconds: float
+    errors: str
 
 
 def dial(
@@ -68,7 +69,7 @@ def dial(
     command = _sipp("caller.xml", free_port()) + [f"{HOST}:{proxy}", "-inf", "calls.csv"]
     command += ["-cid_str", f"%u-{calls.name}", "-m", len(calls), "-l", len(calls), "-r", rate]
     command += ["-d", round(hold * 1000), "-recv_timeout", "8s", "-timeout", f"{limit}s"]
-    command += ["-trace_stat", "-stf", "stat.csv", "-fd", "1"]
+    command += ["-trace_stat", "-stf", "stat.csv", "-fd", "1", "-trace_err"]
     with start(command, folder / "caller.log") as sipp:
         began = time.monotonic()
         while sipp.child.poll() is None and (seconds := time.monotonic() - began) < limit:
@@ -78,7 +79,8 @@ def dial(
         raise Failure(f"SIPp has failed:\n{sipp.output()[-2000:]}")
     rows = list(csv.DictReader((folder / "stat.csv").read_text().splitlines(), delimiter=";"))
     lost = len(calls) - int(rows[-1]["SuccessfulCall(C)"])
-    return Outcome(lost, max(int(it["CurrentCall"]) for it in rows), seconds)
+    errors = "".join(it.read_text(errors="replace")[:500] for it in folder.glob("*_errors.log"))
+    return Outcome(lost, max(int(it["CurrentCall"]) for it in rows), seconds, errors)
 
 
 @contextmanager

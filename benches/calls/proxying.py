@@ -208,5 +208,6 @@ def _recovery(proxy: int) -> float:
 def _lossless(server: Server, outcome: Outcome) -> Outcome:
     if outcome.lost:
         who = server.process.log.stem
-        raise Failure(f"{who} lost {outcome.lost} calls; if the machine is busy, lower --rate")
+        hint = f"if the machine is busy, lower --rate. SIPp says:\n{outcome.errors}"
+        raise Failure(f"{who} lost {outcome.lost} calls; {hint}")
     return outcome

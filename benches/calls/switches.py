@@ -36,7 +36,7 @@ endpoints = {{ "1001" = "alice@a.example", "1002" = "dave@a.example" }}
 
 def agent(bench: Bench) -> Iterator[Line]:
     """CPU for each call in Kamailio with scaca's agent and in its manager, and for a held call"""
-    slower = replace(bench, rate=(bench.rate + 4) // 5)
+    slower = replace(bench, rate=(bench.rate + 9) // 10)
     rate, (seconds, held) = slower.rate, (1, 5) if bench.quick else (10, 1_000)
     near, far = Domain(bench, "a", ["alice"]), Domain(bench, "b", ["bob"])
     with (
@@ -50,12 +50,12 @@ def agent(bench: Bench) -> Iterator[Line]:
         costs = Guarded(near, server, manager, calls).cpu("agent", rate)
         near.check_sessions(len(calls))
         phone.hold(far, [("bob", CALLEE)] * held)
-        # A call's first probes come with controls, so the round that is measured is a later one.
+        # A call's first probes come with controls, so the rounds that are measured are later.
         time.sleep(0 if bench.quick else PROBE_EVERY + 3)
         before = phone.requests
         with bench.measure("agent-held", server) as spent:
-            time.sleep(0.1 if bench.quick else PROBE_EVERY)
-        if not bench.quick and phone.requests - before < held * 0.8:
+            time.sleep(0.1 if bench.quick else 2 * PROBE_EVERY)
+        if not bench.quick and phone.requests - before < held:
             raise Failure(f"{held} held calls were sent only {phone.requests - before} probes")
         near.check_live(held)
     work = f"CPU per call at {rate:,} calls/s, Kamailio with the agent and a manager"
