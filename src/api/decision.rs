@@ -25,8 +25,14 @@ pub trait DecisionPoint: Send + Sync + 'static {
     /// Resolves once `access` is no longer permitted, or can no longer be shown to be.
     fn ended(&self, access: Access, permit: Permit) -> BoxFuture<'_, Cause>;
 
-    /// Writes to the audit log what became of a permitted access.
-    fn record(&self, access: &Access, permit: &Permit, usage: Usage) -> BoxFuture<'static, ()>;
+    /// Writes to the audit log what became of a permitted access. It gives the write to run,
+    /// or nothing if the record has joined one that was given before.
+    fn record(
+        &self,
+        access: &Access,
+        permit: &Permit,
+        usage: Usage,
+    ) -> Option<BoxFuture<'static, ()>>;
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -4,6 +4,7 @@
 pub(super) mod file;
 pub(super) mod listing;
 mod media;
+mod pieces;
 mod put;
 
 use std::{
@@ -111,7 +112,7 @@ impl Folder {
             Method::GET | Method::HEAD => self.read(request, place, &inside).await,
             Method::PUT if place.writable => {
                 let target = Target::find(&self.root, &inside, &request.headers, self.overwrites)?;
-                target.take(upload).await
+                Box::pin(target.take(upload)).await
             }
             _ if place.writable => Err(Refusal::OnlyPut),
             _ => Err(Refusal::ReadOnly),
@@ -140,7 +141,7 @@ impl Folder {
             Err(error) => Err(error),
         };
         match answer {
-            Ok(listing) => show(listing, place, request).await,
+            Ok(listing) => Box::pin(show(listing, place, request)).await,
             Err(error) if is_absence(&error) => Err(Refusal::NotFound),
             Err(error) => Err(Refusal::fault(
                 &format!("read {}", place.path.encoded()),
@@ -153,11 +154,17 @@ impl Folder {
 fn find(root: &Path, inside: &NormalPath, request: &Parts) -> io::Result<Found> {
     // Opened each time, so that a folder that is replaced is followed.
     let folder = Dir::open_ambient_dir(root, ambient_authority())?;
-    let mut path = PathBuf::from(".");
-    path.extend(inside.segments());
+    // A bare name is looked at in one system call, and a path in three.
+    let path = match inside.segments() {
+        [] => PathBuf::from("."),
+        segments => segments.iter().collect(),
+    };
     let is_draft = (inside.segments().last()).is_some_and(|it| it.starts_with(DRAFT));
     // Looked at before it is opened, since opening a pipe would wait for ever.
-    let metadata = folder.metadata(&path)?;
+    let mut metadata = folder.symlink_metadata(&path)?;
+    if metadata.is_symlink() {
+        metadata = folder.metadata(&path)?;
+    }
     if metadata.is_dir() {
         Ok(Found::Folder(folder, path))
     } else if metadata.is_file() && !inside.has_closing_slash() && !is_draft {

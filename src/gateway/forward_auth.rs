@@ -172,7 +172,7 @@ fn allows(route: &Route, asked: &HeaderValue) -> bool {
 /// A name that an application could take for ours, and that the answer does not overwrite.
 fn is_forged(name: &str) -> bool {
     let plain = name.replace(|c: char| !c.is_ascii_alphanumeric(), "-");
-    plain.starts_with("x-scaca-") && !IDENTITY.contains(&name)
+    plain.starts_with("x-scaca-") && !IDENTITY.iter().any(|it| it == name)
 }
 
 /// A front end overwrites one of these names and passes the other on from the client, and which is

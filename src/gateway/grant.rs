@@ -351,8 +351,9 @@ impl Drop for Held {
             received: self.request.received.load(SeqCst),
             cause: self.cause.get().copied(),
         };
-        if let Ok(runtime) = Handle::try_current() {
-            let record = grants.decisions.record(access, permit, usage);
+        if let Ok(runtime) = Handle::try_current()
+            && let Some(record) = grants.decisions.record(access, permit, usage)
+        {
             grants.tasks.spawn_on(record, &runtime);
         }
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::{HeaderMap, Method};
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use jiff::Timestamp;
 
 use super::{
@@ -110,13 +110,14 @@ impl Guard {
     }
 
     /// The headers that tell an application who is asking.
-    pub fn identity(&self, site: &Site, route: &Route, who: (EntityId, &Permit)) -> HeaderMap {
+    pub fn identity(
+        &self,
+        site: &Site,
+        route: &Route,
+        who: (EntityId, &Permit),
+    ) -> impl Iterator<Item = (HeaderName, HeaderValue)> + use<> {
         let routes = self.doors.routes();
-        let audience = format!(
-            "{}{}",
-            routes.origin_of(route, site),
-            route.prefix.encoded()
-        );
+        let audience = [routes.origin_of(route, site), &route.prefix.encoded()].concat();
         let jwt = (self.keys).jwt(&self.origin().url, &audience, who, Timestamp::now());
         headers::identity(who, jwt)
     }

@@ -21,14 +21,23 @@ use crate::{
 
 pub(super) const WEBSOCKET: &str = "websocket";
 /// The headers that say who is asking.
-pub(super) const IDENTITY: [&str; 6] = [
-    "x-scaca-key",
-    "x-scaca-jwt",
-    "x-scaca-user",
-    "x-scaca-address",
-    "x-scaca-role",
-    "x-scaca-attributes",
+pub(super) const IDENTITY: [HeaderName; 6] = [
+    HeaderName::from_static("x-scaca-key"),
+    HeaderName::from_static("x-scaca-jwt"),
+    HeaderName::from_static("x-scaca-user"),
+    HeaderName::from_static("x-scaca-address"),
+    HeaderName::from_static("x-scaca-role"),
+    HeaderName::from_static("x-scaca-attributes"),
 ];
+
+const FORWARDED: [HeaderName; 4] = [
+    HeaderName::from_static("x-forwarded-for"),
+    HeaderName::from_static("x-forwarded-host"),
+    HeaderName::from_static("x-forwarded-proto"),
+    HeaderName::from_static("x-forwarded-prefix"),
+];
+/// About how many headers the gateway adds to a request or an answer.
+const ADDED: usize = 12;
 
 /// RFC 9110 section 7.6.1.
 const HOP_BY_HOP: [&str; 9] = [
@@ -106,7 +115,10 @@ pub(super) fn obligations(permit: &Permit) -> Result<HeaderMap, Refusal> {
 }
 
 /// Who is asking. Every name is always present, so that a front end overwrites any forgery.
-pub(super) fn identity((key, permit): (EntityId, &Permit), jwt: String) -> HeaderMap {
+pub(super) fn identity(
+    (key, permit): (EntityId, &Permit),
+    jwt: String,
+) -> impl Iterator<Item = (HeaderName, HeaderValue)> + use<> {
     const TEXT: &AsciiSet = &CONTROLS.add(b'%');
     const ITEM: &AsciiSet = &TEXT.add(b',').add(b'=');
     let text = |text: &str| utf8_percent_encode(text, TEXT).to_string();
@@ -114,17 +126,15 @@ pub(super) fn identity((key, permit): (EntityId, &Permit), jwt: String) -> Heade
     let attributes =
         attributes.map(|(name, amount)| format!("{}={amount}", utf8_percent_encode(name, ITEM)));
     let address = permit.address.as_ref().map_or("", |it| it.as_str());
-    named([
-        ("x-scaca-key", key.to_string()),
-        ("x-scaca-jwt", jwt),
-        ("x-scaca-user", text(&permit.name)),
-        ("x-scaca-address", text(address)),
-        ("x-scaca-role", text(&permit.role)),
-        (
-            "x-scaca-attributes",
-            attributes.collect::<Vec<_>>().join(", "),
-        ),
-    ])
+    let values = [
+        key.to_string(),
+        jwt,
+        text(&permit.name),
+        text(address),
+        text(&permit.role),
+        attributes.collect::<Vec<_>>().join(", "),
+    ];
+    named(IDENTITY.into_iter().zip(values))
 }
 
 /// The client's headers that an application may see, and how the request reached the gateway.
@@ -136,46 +146,44 @@ pub(super) fn for_upstream(
 ) -> HeaderMap {
     let scheme = origin.split(':').next().unwrap_or_default();
     let mut headers = end_to_end(&request.headers, |name| {
-        // CGI and its heirs read `X_Scaca_User` and `X.Scaca.User` as `X-Scaca-User`.
-        let plain = name
-            .as_str()
-            .replace(|c: char| !c.is_ascii_alphanumeric(), "-");
-        !(BELIEVED.iter().any(|start| plain.starts_with(start))
-            || ["host", "content-length", "transfer-encoding", "expect"].contains(&&*plain)
+        let is = |plain: &&str| plain.len() == name.as_str().len() && begins_like(name, plain);
+        !(BELIEVED.iter().any(|start| begins_like(name, start))
+            || ["host", "content-length", "transfer-encoding", "expect"]
+                .iter()
+                .any(is)
             || [SIGNATURE, SIGNATURE_INPUT, COOKIE].contains(name))
     });
     headers.extend(cookie::others(&request.headers).map(|it| (COOKIE, it)));
-    headers.extend(named([
-        ("x-forwarded-for", peer.ip().to_string()),
-        ("x-forwarded-host", Message::from(request).authority.into()),
-        ("x-forwarded-proto", scheme.into()),
-        ("x-forwarded-prefix", prefix.encoded()),
-    ]));
+    let host = Message::from(request).authority.into();
+    let values = [peer.ip().to_string(), host, scheme.into(), prefix.encoded()];
+    headers.extend(named(FORWARDED.into_iter().zip(values)));
     headers
 }
 
 /// The headers that `keep` picks, less those that are only for one connection.
 pub(super) fn end_to_end(headers: &HeaderMap, keep: impl Fn(&HeaderName) -> bool) -> HeaderMap {
-    let listed = headers
-        .get_all(CONNECTION)
-        .into_iter()
-        .filter_map(|it| it.to_str().ok());
-    let mut kept = HeaderMap::with_capacity(headers.len());
-    for (name, value) in headers.iter().filter(|it| keep(it.0)) {
-        kept.append(name, value.clone());
+    let lines = headers.get_all(CONNECTION).into_iter();
+    let listed = (lines.filter_map(|it| it.to_str().ok())).flat_map(|it| it.split(','));
+    let mut kept = HeaderMap::with_capacity(headers.len() + ADDED);
+    for (name, value) in headers {
+        if keep(name) && !HOP_BY_HOP.contains(&name.as_str()) {
+            kept.append(name, value.clone());
+        }
     }
-    for name in listed.flat_map(|it| it.split(',')).chain(HOP_BY_HOP) {
+    for name in listed {
         kept.remove(name.trim());
     }
     kept
 }
 
-fn named<const N: usize>(headers: [(&'static str, String); N]) -> HeaderMap {
-    let header = |(name, value): (_, String)| {
-        Some((
-            HeaderName::from_static(name),
-            HeaderValue::try_from(value).ok()?,
-        ))
-    };
-    headers.into_iter().filter_map(header).collect()
+/// CGI and its heirs read `X_Scaca_User` and `X.Scaca.User` as `X-Scaca-User`.
+fn begins_like(name: &HeaderName, start: &str) -> bool {
+    let plain = |b: u8| if b.is_ascii_alphanumeric() { b } else { b'-' };
+    (name.as_str().bytes().take(start.len()).map(plain)).eq(start.bytes())
+}
+
+fn named(
+    headers: impl IntoIterator<Item = (HeaderName, String)>,
+) -> impl Iterator<Item = (HeaderName, HeaderValue)> {
+    (headers.into_iter()).filter_map(|(name, value)| Some((name, value.try_into().ok()?)))
 }

@@ -1,6 +1,12 @@
 //! How an answer is kept out of caches, and its content away from scaca's pages and other resources.
 
-use http::{HeaderMap, HeaderValue, header::CONTENT_SECURITY_POLICY};
+use http::{
+    HeaderMap, HeaderName, HeaderValue,
+    header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, X_CONTENT_TYPE_OPTIONS},
+};
+
+const RESOURCE_POLICY: HeaderName = HeaderName::from_static("cross-origin-resource-policy");
+const AGENT_CLUSTER: HeaderName = HeaderName::from_static("origin-agent-cluster");
 
 /// Neither sandbox has `allow-same-origin`, so shared content cannot act as the gateway.
 pub(super) const NO_SCRIPTS: HeaderValue = HeaderValue::from_static("sandbox allow-downloads");
@@ -39,16 +45,16 @@ impl Isolation {
 
     pub fn apply(self, headers: &mut HeaderMap) {
         let mut set =
-            |name: &'static str, value| headers.insert(name, HeaderValue::from_static(value));
-        set("cache-control", "no-store");
+            |name: HeaderName, value| headers.insert(name, HeaderValue::from_static(value));
+        set(CACHE_CONTROL, "no-store");
         if matches!(self, Self::Origin | Self::Files(_)) {
             // A sibling host is the same site. It must neither embed this one's content, where the
             // browser sends no `Sec-Fetch-*`, nor join its origin by `document.domain`.
-            set("cross-origin-resource-policy", "same-origin");
-            set("origin-agent-cluster", "?1");
+            set(RESOURCE_POLICY, "same-origin");
+            set(AGENT_CLUSTER, "?1");
         }
         if !matches!(self, Self::Origin) {
-            set("x-content-type-options", "nosniff");
+            set(X_CONTENT_TYPE_OPTIONS, "nosniff");
         }
         // A browser enforces every policy, so an application's own still holds.
         if let Self::Sandbox(policy) | Self::Files(policy) = self {

@@ -43,9 +43,8 @@ mod upstream;
 use std::{net::SocketAddr, path::Path, sync::Arc};
 
 use axum::{
-    Extension, Json, Router,
+    Json, Router,
     extract::{self, State},
-    handler::Handler,
     routing::{any, get},
 };
 
@@ -165,13 +164,12 @@ impl Gateway {
         let pages = portal.map(|it| portal::router(guard.clone(), it));
         let sharing = offers.map(|it| share::router(guard.clone(), it));
         let jwks = async |guard: State<Arc<Guard>>| Json(guard.keys.jwks());
-        let readers: Arc<dyn folder::listing::Reader> = Arc::new(readers::Readers(guard.clone()));
         let router = Router::new()
             .route(forward_auth::PATH, any(forward_auth::answer))
             .route(about::PATH, itself)
             .route(keys::JWKS, get(jwks))
             .route(&format!("{}{{grant}}", tunnel::ENDED), get(ended))
-            .fallback(serve::answer.layer(Extension(readers)))
+            .fallback(serve::answer)
             .with_state(guard.clone())
             .merge(sharing.unwrap_or_default())
             .merge(pages.unwrap_or_default());

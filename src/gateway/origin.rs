@@ -32,6 +32,9 @@ impl Origin {
     /// The origin as this request spells it, which for the gateway's own may be any of its addresses.
     pub fn as_asked(&self, message: Message<'_>) -> String {
         match self.verifier.schemes(message).next() {
+            Some(it) if self.url.split_once("://") == Some((it, message.authority)) => {
+                self.url.clone()
+            }
             Some(scheme) => serialize(&format!("{scheme}://{}", message.authority)),
             None => self.url.clone(),
         }

@@ -126,7 +126,9 @@ impl NormalPath {
 
     /// As it goes in a URL, without a closing slash. The root is empty.
     pub fn encoded(&self) -> String {
-        self.spelt.iter().flat_map(|it| ["/", it]).collect()
+        let mut text = String::with_capacity(self.spelt.iter().map(|it| it.len() + 1).sum());
+        text.extend(self.spelt.iter().flat_map(|it| ["/", it]));
+        text
     }
 
     /// As it goes in a URL.

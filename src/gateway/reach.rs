@@ -74,8 +74,10 @@ impl<'a> Reach<'a> {
             it.touch_all(&path, methods).map(|()| url)
         })?;
         self.map(headers, IF, |it, text| it.conditions(text, method))?;
-        let own = (path, self.site.find(path)?.action(method)?);
-        self.touches.retain(|it| (&it.path, it.action) != own);
+        if !self.touches.is_empty() {
+            let own = (path, self.site.find(path)?.action(method)?);
+            self.touches.retain(|it| (&it.path, it.action) != own);
+        }
         Ok(())
     }
 

@@ -1,6 +1,6 @@
 //! The way of one request for a resource: identified, decided on, and then served under a grant.
 
-use std::sync::Arc;
+use std::{pin::pin, sync::Arc};
 
 use axum::{
     Extension,
@@ -12,7 +12,7 @@ use http::{Method, request::Parts};
 
 use super::{
     attempt::Attempt,
-    folder::Place,
+    folder::{Place, listing::Reader},
     grant::{Grant, Granted, Permitted},
     guard::{Asker, Guard},
     headers,
@@ -21,6 +21,7 @@ use super::{
     path::NormalPath,
     portal,
     reach::{self, Reach},
+    readers::Readers,
     refusal::{Refusal, referenced},
     requester::Requester,
     route::{Backend, Route},
@@ -52,6 +53,8 @@ pub(super) async fn answer(
     request: Request,
 ) -> Response {
     let (mut request, body) = request.into_parts();
+    let readers = Arc::new(Readers(guard.clone()));
+    request.extensions.insert::<Arc<dyn Reader>>(readers);
     let (site, source) = (guard.site(Message::from(&request).authority), peer.address);
     let offered = (guard.offers.as_ref()).and_then(|it| it.site(&site, request.uri.path()));
     let site = offered.unwrap_or(site);
@@ -76,7 +79,7 @@ pub(super) async fn answer(
         return page::go_to(page::JOIN);
     }
     let (portal, message) = (guard.portal.as_deref(), Message::from(&request));
-    let reference = attempt.conclude(portal, &refusal, message).await;
+    let reference = Box::pin(attempt.conclude(portal, &refusal, message)).await;
     if !is_browser {
         return referenced(refusal.into_response(), reference);
     }
@@ -146,7 +149,7 @@ async fn serve(
         asker: &asker,
         grant: &grant,
     };
-    let mut response = grant.answer(serving.by_backend(upload)).await?;
+    let mut response = grant.answer(pin!(serving.by_backend(upload))).await?;
     response.headers_mut().extend(pass.obligations);
     let is_sandboxed = route.is_sandboxed() && response.extensions().get::<OwnPage>().is_none();
     let isolation = match (&route.backend, is_sandboxed, &site.origin.host) {
@@ -179,6 +182,7 @@ fn check_within(site: &Site, request: &Parts, route: &Route) -> Result<(), Refus
 }
 
 impl Serving<'_> {
+    /// The rarer ways are boxed, since every request pays for the size of this future.
     async fn by_backend(&self, mut upload: Upload) -> Result<Response, Refusal> {
         let (route, grant, name) = (self.route, self.grant, self.route.name());
         upload.limit_to(route.resource.max_upload)?;
@@ -191,13 +195,13 @@ impl Serving<'_> {
                     writable: route.takes_uploads(),
                     sandbox: false,
                 };
-                folder.serve(self.request, &place, upload).await
+                Box::pin(folder.serve(self.request, &place, upload)).await
             }
             Backend::Upstream(upstream) => self.by_upstream(upstream, upload).await,
-            Backend::Tcp(tcp) if is_upgrade => tcp.serve(name, grant).await,
-            Backend::Ssh(ssh) if is_upgrade => ssh.server.serve(name, grant).await,
+            Backend::Tcp(tcp) if is_upgrade => Box::pin(tcp.serve(name, grant)).await,
+            Backend::Ssh(ssh) if is_upgrade => Box::pin(ssh.server.serve(name, grant)).await,
             Backend::Ssh(ssh) if self.request.method == Method::POST => {
-                ssh.certify(name, &self.guard.keys, upload, grant).await
+                Box::pin(ssh.certify(name, &self.guard.keys, upload, grant)).await
             }
             Backend::Tcp(_) => Err(Refusal::Tunnel("connect", name.to_owned())),
             Backend::Ssh(_) => Err(Refusal::Tunnel("ssh", name.to_owned())),

@@ -77,7 +77,7 @@ impl Upload {
         }
         let fault = |cause: io::Error| Refusal::fault("hold an upload in a temporary file", cause);
         let (file, length) = (tempfile::tempfile().map_err(fault)?, self.meter());
-        let mut file = self.write_to(file.into(), fault).await?;
+        let mut file = Box::pin(self.write_to(file.into(), fault)).await?;
         file.rewind().await.map_err(fault)?;
         let pieces = ReaderStream::with_capacity(file, SMALL);
         Ok((Body::from_stream(pieces), length.load(SeqCst)))

@@ -187,8 +187,13 @@ impl DecisionPoint for Grants {
         })
     }
 
-    fn record(&self, access: &Access, permit: &Permit, usage: Usage) -> BoxFuture<'static, ()> {
-        Box::pin(self.authorizer.recorder.write_usage(access, permit, usage))
+    fn record(
+        &self,
+        access: &Access,
+        permit: &Permit,
+        usage: Usage,
+    ) -> Option<BoxFuture<'static, ()>> {
+        self.authorizer.recorder.write_usage(access, permit, usage)
     }
 }
 

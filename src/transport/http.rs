@@ -267,6 +267,8 @@ impl Server {
             .timer(TokioTimer::new())
             .header_read_timeout(READ_TIMEOUT)
             .max_header_size(MAX_HEAD_BYTES)
+            // The stand-ins of `sendfile` must not be copied.
+            .writev(true)
             .serve_connection(TokioIo::new(stream), service)
             .with_upgrades();
         // A token of its own, so that connections do not contend for the shared one's lock.
@@ -327,6 +329,7 @@ impl Slot {
         let (server, address) = (self.server.clone(), self.peer);
         let peer = Peer {
             local: stream.local_addr().unwrap_or(address),
+            pieces: server.tls.is_none().then(Arc::default),
             reset: Stop::new(),
             address,
         };

@@ -5,6 +5,7 @@ pub mod guard;
 pub mod hosts;
 pub mod http;
 mod live;
+pub mod sendfile;
 pub mod sip;
 pub mod socket;
 pub mod tls;

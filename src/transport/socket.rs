@@ -4,6 +4,7 @@ use std::{
     io,
     net::SocketAddr,
     pin::Pin,
+    sync::Arc,
     task::{Context, Poll},
     time::Duration,
 };
@@ -13,7 +14,10 @@ use tokio::{
     net::TcpStream,
 };
 
-use super::Stop;
+use super::{
+    Stop,
+    sendfile::{self, Pieces},
+};
 
 /// For a client that has vanished, or takes none of what it is sent.
 const DEAD_CLIENT_TIMEOUT: Duration = Duration::from_secs(120);
@@ -27,6 +31,8 @@ pub struct Peer {
     pub address: SocketAddr,
     /// The address of this machine that the peer reached.
     pub local: SocketAddr,
+    /// Nothing with TLS, which must read what it sends.
+    pub pieces: Option<Arc<Pieces>>,
     pub(super) reset: Stop,
 }
 
@@ -42,6 +48,7 @@ impl Peer {
 pub(super) struct Socket<P> {
     stream: TcpStream,
     reset: Stop,
+    pieces: Option<Arc<Pieces>>,
     _place: P,
 }
 
@@ -51,6 +58,7 @@ impl<P> Socket<P> {
         Self {
             stream,
             reset: peer.reset.clone(),
+            pieces: peer.pieces.clone(),
             _place: place,
         }
     }
@@ -101,9 +109,13 @@ impl<P: Unpin> AsyncWrite for Socket<P> {
     fn poll_write_vectored(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
-        pieces: &[io::IoSlice<'_>],
+        slices: &[io::IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write_vectored(context, pieces)
+        let plain = sendfile::count_plain(slices);
+        if let (Some(pieces), 0, Some(first)) = (&self.pieces, plain, slices.first()) {
+            return pieces.poll_send(&self.stream, context, first.len());
+        }
+        Pin::new(&mut self.stream).poll_write_vectored(context, &slices[..plain])
     }
 
     fn is_write_vectored(&self) -> bool {

@@ -266,13 +266,17 @@ impl Snapshot {
 impl Transaction {
     /// Appends a record, which stands or falls with the rest of this write, and gives its number.
     pub fn audit(&mut self, event: &Event) -> Result<u64> {
+        self.audit_with(event, &event.detail.to_string())
+    }
+
+    /// The same, with this JSON in place of the event's detail.
+    pub(crate) fn audit_with(&mut self, event: &Event, detail: &str) -> Result<u64> {
         let stored = || head_in(&self.sql.peek(HEAD, &[])?);
         let previous = self.audit_head.map_or_else(stored, Ok)?;
         let [kind, who, what] = [&event.kind, &event.who, &event.what].map(|it| storable(it));
         let proof: Vec<u8> = event.proof.iter().flat_map(|id| id.0).collect();
-        let detail = event.detail.to_string();
         let call = event.call.as_ref().map(CallId::as_str);
-        let texts = [&*kind, &*who, &*what, &*detail];
+        let texts = [&*kind, &*who, &*what, detail];
         let head = link(previous, event.time.as_microsecond(), texts, call, &proof);
         let (seq, time) = (head.number.cast_signed(), event.time);
         let row = params![
@@ -283,7 +287,7 @@ impl Transaction {
             &*what,
             call,
             &proof[..],
-            &*detail,
+            detail,
             &head.hash
         ];
         self.sql.queue(&APPEND, row)?;

@@ -101,8 +101,8 @@ impl DecisionPoint for Decisions {
         Box::pin(self.hung_up.cancelled().map(|()| Cause::HangUp))
     }
 
-    fn record(&self, _: &Access, _: &Permit, _: Usage) -> BoxFuture<'static, ()> {
-        Box::pin(async {})
+    fn record(&self, _: &Access, _: &Permit, _: Usage) -> Option<BoxFuture<'static, ()>> {
+        None
     }
 }
 

@@ -1,5 +1,7 @@
 //! The parts of a request that a signature can cover, and the bytes that are signed.
 
+use std::borrow::Cow;
+
 use http::{HeaderMap, HeaderName, Method, header::HOST, request::Parts};
 use sfv::{Dictionary, Parser};
 
@@ -43,10 +45,14 @@ impl Message<'_> {
     }
 
     /// The authority in lower case, without the scheme's default port (RFC 9421 section 2.2.3).
-    pub(super) fn normal_authority(&self, scheme: &str) -> String {
+    fn normal_authority(&self, scheme: &str) -> String {
+        self.short_authority(scheme).to_ascii_lowercase()
+    }
+
+    pub(super) fn short_authority(&self, scheme: &str) -> &str {
         let default_port = if scheme == "https" { ":443" } else { ":80" };
         let short = self.authority.strip_suffix(default_port);
-        short.unwrap_or(self.authority).to_ascii_lowercase()
+        short.unwrap_or(self.authority)
     }
 
     /// The signature base (RFC 9421 section 2.5).
@@ -58,14 +64,19 @@ impl Message<'_> {
     ) -> Result<Vec<u8>, Error> {
         let mut base = Vec::with_capacity(512);
         for &name in covered {
-            let value = match name {
-                "@method" => self.method.as_str().into(),
-                "@target-uri" => format!("{scheme}://{}{}", self.authority, self.target).into(),
-                "@authority" => self.normal_authority(scheme).into(),
-                "@scheme" => scheme.into(),
-                "@request-target" => self.target.into(),
-                "@path" => self.path().into(),
-                "@query" => format!("?{}", self.query().unwrap_or("")).into(),
+            let value: Cow<'_, [u8]> = match name {
+                "@method" => self.method.as_str().as_bytes().into(),
+                "@target-uri" => [scheme, "://", self.authority, self.target]
+                    .concat()
+                    .into_bytes()
+                    .into(),
+                "@authority" => self.normal_authority(scheme).into_bytes().into(),
+                "@scheme" => scheme.as_bytes().into(),
+                "@request-target" => self.target.as_bytes().into(),
+                "@path" => self.path().as_bytes().into(),
+                "@query" => format!("?{}", self.query().unwrap_or(""))
+                    .into_bytes()
+                    .into(),
                 _ => self.field(name).ok_or_else(|| {
                     Error::Malformed(format!("it covers {name:?}, which the request lacks"))
                 })?,
@@ -81,15 +92,18 @@ impl Message<'_> {
 
     /// A header that is a structured dictionary (RFC 9651). One that is absent is empty.
     pub(super) fn dictionary(&self, name: &HeaderName) -> Result<Dictionary, Error> {
-        Parser::new(&self.field(name.as_str()).unwrap_or_default())
+        Parser::new(&*self.field(name.as_str()).unwrap_or_default())
             .parse()
             .map_err(|cause| Error::Malformed(format!("{name}: {cause}")))
     }
 
     /// Every line of a header, joined (RFC 9421 section 2.1).
-    fn field(&self, name: &str) -> Option<Vec<u8>> {
+    fn field(&self, name: &str) -> Option<Cow<'_, [u8]>> {
         let lines = self.headers.get_all(name).into_iter();
-        let lines: Vec<_> = lines.map(|it| it.as_bytes().trim_ascii()).collect();
-        (!lines.is_empty()).then(|| lines.join(&b", "[..]))
+        let lines = lines.map(|it| Cow::Borrowed(it.as_bytes().trim_ascii()));
+        lines.reduce(|mut all, next| {
+            all.to_mut().extend(b", ".iter().chain(next.iter()));
+            all
+        })
     }
 }

@@ -78,7 +78,7 @@ impl Verifier {
             .map(Signature::from_bytes)
             .ok_or_else(|| malformed("Signature lacks 64 bytes under Signature-Input's label"))?;
         let parameters = serialize(input);
-        let mut refusal = Error::OtherServer(message.authority.chars().take(80).collect());
+        let mut refusal = None;
         for scheme in self.schemes(message) {
             if key.signed(&message.base(scheme, &covered, &parameters)?, &signature) {
                 let body = if has_digest {
@@ -88,15 +88,17 @@ impl Verifier {
                 };
                 return Ok((Signer { key, nonce }, body));
             }
-            refusal = Error::Mismatch;
+            refusal = Some(Error::Mismatch);
         }
-        Err(refusal)
+        let elsewhere = || Error::OtherServer(message.authority.chars().take(80).collect());
+        Err(refusal.unwrap_or_else(elsewhere))
     }
 
     /// The schemes under which the request's authority is this server.
     pub(crate) fn schemes(&self, message: Message<'_>) -> impl Iterator<Item = &str> {
         let is_meant = move |url: &&Url| {
-            url[Position::BeforeHost..Position::AfterPort] == message.normal_authority(url.scheme())
+            let own = &url[Position::BeforeHost..Position::AfterPort];
+            own.eq_ignore_ascii_case(message.short_authority(url.scheme()))
         };
         self.own.iter().filter(is_meant).map(Url::scheme)
     }

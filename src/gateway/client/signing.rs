@@ -167,7 +167,7 @@ impl Proxy {
                 base: &self.remote.url,
             },
             all: &Vec::new,
-            asked,
+            asked: asked.into(),
         };
         mapping.headers(&mut headers);
         let body = match (status, upgrade) {

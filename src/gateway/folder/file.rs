@@ -1,7 +1,7 @@
 //! One file as an answer.
 
 use std::{
-    io::{self, Read, Seek, SeekFrom},
+    io::{self, Read},
     ops::Range,
     path::Path,
 };
@@ -18,14 +18,15 @@ use http::{
     request::Parts,
 };
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use tokio::io::AsyncReadExt;
-use tokio_util::io::ReaderStream;
 
-use super::media;
-use crate::gateway::{
-    grant::SMALL,
-    range::{Version, Wanted},
-    refusal::Refusal,
+use super::{media, pieces};
+use crate::{
+    gateway::{
+        grant::SMALL,
+        range::{Version, Wanted},
+        refusal::Refusal,
+    },
+    transport::socket::Peer,
 };
 
 /// The query that makes a browser save a file under its name.
@@ -51,11 +52,8 @@ pub(super) fn open(folder: &Dir, path: &Path, request: &Parts) -> io::Result<Res
         start: start.into(),
         length,
     };
-    answer(facts, request, |range| {
-        file.seek(SeekFrom::Start(range.start))?;
-        let rest = tokio::fs::File::from_std(file).take(range.end - range.start);
-        Ok(Body::from_stream(ReaderStream::with_capacity(rest, SMALL)))
-    })
+    let direct = (request.extensions.get::<Peer>()).and_then(|it| it.pieces.clone());
+    answer(facts, request, |range| Ok(pieces::of(file, range, direct)))
 }
 
 /// `read` gives a range that reaches past the file's start.

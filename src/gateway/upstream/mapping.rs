@@ -28,7 +28,7 @@ pub struct Mapping<'a> {
     /// Those on the same origin, the request's own among them.
     pub all: &'a (dyn Fn() -> Vec<Mount<'a>> + Sync),
     /// The URL that the application was asked for.
-    pub asked: Url,
+    pub asked: String,
 }
 
 impl Mount<'_> {
@@ -109,7 +109,7 @@ impl Mapping<'_> {
 
     /// Nothing for a URL that no resource here stands for.
     fn url(&self, text: &str) -> Option<String> {
-        let url = self.asked.join(text).ok()?;
+        let url = Url::parse(&self.asked).ok()?.join(text).ok()?;
         let target = &url[Position::BeforePath..];
         if self.own.has_prefixed(text) || !self.own.is_served_by(&url) {
             return None;
@@ -159,6 +159,9 @@ fn inside<'a>(target: &'a str, base: &str) -> Option<&'a str> {
 
 /// Changes each value of a header, and drops those for which `change` gives nothing.
 fn edit(headers: &mut HeaderMap, name: http::HeaderName, change: impl Fn(&str) -> Option<String>) {
+    if !headers.contains_key(&name) {
+        return;
+    }
     let values = Vec::from_iter(headers.get_all(&name).iter().cloned());
     headers.remove(&name);
     for value in values {
@@ -197,7 +200,7 @@ mod tests {
         work(&Mapping {
             own,
             all: &all,
-            asked: url("/shop/a/b"),
+            asked: url("/shop/a/b").into(),
         })
     }
 

@@ -8,7 +8,7 @@ mod websocket;
 
 use std::{path::Path, sync::Arc};
 
-use axum::{body::Body, response::Response};
+use axum::response::Response;
 use base64::{Engine, engine::general_purpose::STANDARD};
 use http::{
     HeaderMap, HeaderValue, Request, StatusCode,
@@ -37,6 +37,7 @@ pub(super) struct Upstream {
     /// Whether it is a folder on a user's machine.
     pub is_folder: bool,
     authorization: Option<HeaderValue>,
+    host: Option<HeaderValue>,
     client: Client,
 }
 
@@ -82,7 +83,10 @@ impl Upstream {
         let _ = base.set_username("").and(base.set_password(None));
         Self {
             authorization: (format!("Basic {basic}").try_into().ok()).filter(|_| user != ":"),
-            client: client::new(dial),
+            client: Client::new(dial),
+            host: base[Position::BeforeHost..Position::AfterPort]
+                .try_into()
+                .ok(),
             is_folder: false,
             base,
         }
@@ -95,22 +99,19 @@ impl Upstream {
         grant: &Grant,
     ) -> Result<Response, Refusal> {
         let (request, name) = (exchange.request, &exchange.resource.name);
-        let query = request.uri.query().map(|it| format!("?{it}"));
-        let url = format!(
-            "{}{}{}",
-            &self.base[..Position::BeforePath],
-            exchange.mount.inward(exchange.path),
-            query.unwrap_or_default()
-        );
+        let mut target = exchange.mount.inward(exchange.path);
+        target.extend(request.uri.query().into_iter().flat_map(|it| ["?", it]));
         let (body, length) = upload.finish().await?;
         let mut sent = Request::new(grant.pass_on(body));
         *sent.method_mut() = request.method.clone();
-        *sent.uri_mut() = url.parse().map_err(|_| Refusal::Path("it is too long"))?;
+        *sent.uri_mut() = target
+            .parse()
+            .map_err(|_| Refusal::Path("it is too long"))?;
         *sent.headers_mut() = self.headers(&mut exchange, length);
         let failed = |cause: &(dyn std::error::Error + 'static)| {
             Refusal::unreachable(name, &self.base, root_cause(cause))
         };
-        let mut answer = self.client.request(sent).await.map_err(|it| failed(&it))?;
+        let mut answer = self.client.request(sent).await.map_err(|it| failed(&*it))?;
         let is_upgraded = answer.status() == StatusCode::SWITCHING_PROTOCOLS;
         if is_upgraded {
             if !headers::asks_for(answer.headers(), headers::WEBSOCKET) || !exchange.is_websocket {
@@ -123,7 +124,7 @@ impl Upstream {
                 splice::carry::<WebSocket, _>(grant, client, service, drop)
             })?;
         }
-        let (head, body) = answer.into_parts();
+        let (head, mut body) = answer.into_parts();
         // With both, the length is not the body's (RFC 9112 section 6.3).
         let chunked = head.headers.contains_key(TRANSFER_ENCODING);
         let mut headers = headers::end_to_end(&head.headers, |name| {
@@ -137,18 +138,22 @@ impl Upstream {
         let mapping = Mapping {
             own: exchange.mount,
             all: exchange.mounts,
-            asked: Url::parse(&url).unwrap_or_else(|_| self.base.clone()),
+            asked: [&self.base[..Position::BeforePath], &target].concat(),
         };
         mapping.headers(&mut headers);
-        let mut body = Body::new(body);
         if head.status == StatusCode::MULTI_STATUS {
-            body = mapping.body(body).await.map_err(|it| failed(&it))?;
+            body = Box::pin(mapping.body(body))
+                .await
+                .map_err(|it| failed(&it))?;
             headers.remove(CONTENT_LENGTH);
         }
         let mut response = Response::new(body);
         (*response.status_mut(), *response.headers_mut()) = (head.status, headers);
         match self.is_folder {
-            true => listed::show(response, request, (exchange.path, exchange.mount.prefix)).await,
+            true => {
+                let place = (exchange.path, exchange.mount.prefix);
+                Box::pin(listed::show(response, request, place)).await
+            }
             false => Ok(response),
         }
     }
@@ -181,6 +186,9 @@ impl Upstream {
                 headers.extend(host.and_then(Result::ok).map(|it| (HOST, it)));
             }
             (Some(_), _) => self.disguise(exchange.origin, &mut headers),
+        }
+        if let Some(host) = &self.host {
+            headers.entry(HOST).or_insert_with(|| host.clone());
         }
         headers
     }

@@ -5,7 +5,9 @@
 
 mod admitted;
 mod attributes;
+mod batch;
 mod cause;
+mod entry;
 mod finding;
 mod judge;
 mod obligations;

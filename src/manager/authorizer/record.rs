@@ -8,11 +8,14 @@ use std::{
     time::{Duration, Instant},
 };
 
+use futures_util::future::BoxFuture;
 use jiff::Timestamp;
 use parking_lot::Mutex;
 use serde_json::json;
 
 use super::{
+    batch::Batches,
+    entry::{Entry, Filing, Stage},
     finding::{Finding, Judgement},
     policies::Ruling,
     references::hosts_of,
@@ -36,7 +39,7 @@ use crate::{
     model::{Address, EntityId},
     text::excerpt,
     wallet::{
-        self, Lane, Transaction,
+        Lane, Transaction,
         audit::{Event, Settings},
     },
 };
@@ -58,6 +61,7 @@ pub struct Recorder {
     settings: Mutex<Arc<Settings>>,
     file: Watched<()>,
     denials: Mutex<Denials>,
+    answers: Batches<Entry>,
     rehearsal: tokio::sync::Mutex<Option<Rehearsal>>,
 }
 
@@ -78,9 +82,6 @@ struct Denials {
     marked: String,
 }
 
-/// A refusal's entry in the index, but for the number of its record.
-struct Filing(Reference, Filed);
-
 impl Recorder {
     pub fn new(
         domain: &Arc<Domain>,
@@ -96,6 +97,7 @@ impl Recorder {
             settings: Mutex::new(Settings::read(config)?.into()),
             file: Watched::new(config.path().to_owned()),
             denials: Mutex::default(),
+            answers: Batches::default(),
             rehearsal: None.into(),
         })
     }
@@ -185,7 +187,8 @@ impl Recorder {
             "why": why,
         });
         let filing = self.filing(Some(reference), denial.key, &mut event);
-        let write = move |it: &mut Transaction| Ok(append(it, &event, filing)?);
+        let entry = Entry::new(event, filing);
+        let write = move |it: &mut Transaction| Ok(entry.append(it)?);
         let _ = self.domain.write(Lane::Normal, write).await;
     }
 
@@ -223,16 +226,13 @@ impl Recorder {
             self.mark_over_budget(reference, now).await;
             return Ok(Decision::Deny);
         }
-        let by_policy = finding.who.is_some();
-        let (mut event, decision) = self.event(access, finding, now)?;
-        let filing = self.filing(reference, access.subject, &mut event);
-        let filing = filing.map(|it| Filing(it.0, Filed { by_policy, ..it.1 }));
+        let (entry, decision) = self.entry(access, finding, reference, now)?;
         let (key, nonce) = (access.subject, access.nonce.clone());
         let write = self.domain.write(Lane::Normal, move |wallet| {
             let fresh =
                 nonce.map_or(Ok(true), |it| wallet.spend(key, &it.value, it.expires, now))?;
             if fresh {
-                append(wallet, &event, filing)?;
+                entry.append(wallet)?;
             }
             Ok(fresh)
         });
@@ -244,35 +244,41 @@ impl Recorder {
         }
     }
 
-    /// Records the answer to a permitted request, or the close of a connection.
+    /// Records the answer to a permitted request, or the close of a connection. Nobody waits for
+    /// these, so they share writes: it gives none to run if the record has joined an earlier one.
     pub fn write_usage(
         &self,
         access: &Access,
         permit: &Permit,
         usage: Usage,
-    ) -> impl Future<Output = ()> + use<> {
+    ) -> Option<BoxFuture<'static, ()>> {
         let is_upgraded = usage.status == Some(UPGRADED);
         let kind = if is_upgraded { "close" } else { "answer" };
         let who = permit.who().to_owned();
         let mut event = about(access, kind, who, self.domain.clock.now());
-        event.detail["started"] = json!(usage.started);
-        event.detail["status"] = json!(usage.status);
-        event.detail["sent"] = usage.sent.into();
-        event.detail["received"] = usage.received.into();
         if let Some(cause) = usage.cause {
-            event.detail["cause"] = json!(cause);
-            event.detail["why"] = cause.to_string().into();
+            event.detail = json!({ "cause": cause, "why": cause.to_string() });
         }
-        if let Some((call, session)) = permit.call.clone() {
-            (event.call, event.detail["session"]) = (Some(call), session.into());
-        }
+        event.call = permit.call.as_ref().map(|it| it.0.clone());
         let is_refused = usage.cause.is_some() && usage.status == Some(DENIED);
         let reference = (access.via.as_ref().filter(|_| is_refused)).and_then(Via::reference);
         let filing = self.filing(reference, access.subject, &mut event);
-        let domain = self.domain.clone();
-        let write = move |it: &mut Transaction| Ok(append(it, &event, filing)?);
+        let stage = Stage::Answer {
+            started: usage.started,
+            status: usage.status,
+            sent: usage.sent,
+            received: usage.received,
+        };
+        let session = permit.call.as_ref().map(|it| &*it.1);
+        let entry = Entry::of_access(event, filing, (access, session), stage);
+        let (batch, domain) = (self.answers.join(entry)?, self.domain.clone());
+        let write = move |wallet: &mut Transaction| {
+            Ok((batch.close().into_iter()).try_for_each(|it| it.append(wallet))?)
+        };
         // A failure has been logged, and what was served cannot be taken back.
-        async move { drop(domain.write(Lane::Normal, write).await) }
+        Some(Box::pin(async move {
+            drop(domain.write(Lane::Normal, write).await)
+        }))
     }
 
     /// Puts the reference in the record, and finds whom the refusal concerns.
@@ -324,67 +330,53 @@ impl Recorder {
         within
     }
 
-    fn event(
+    fn entry(
         &self,
         access: &Access,
         finding: Finding,
+        reference: Option<Reference>,
         now: Timestamp,
-    ) -> Result<(Event, Decision), Refusal> {
+    ) -> Result<(Entry, Decision), Refusal> {
+        let by_policy = finding.who.is_some();
         let who = (finding.who).map_or_else(|| self.name_of(access.subject), Ok)?;
         let mut event = about(access, "deny", who, now);
         finding.ruling.annotate(&mut event);
-        let decision = match finding.judgement {
+        let permit = match finding.judgement {
             Judgement::Permit(grounds) => {
                 event.kind = "permit".into();
                 event.proof = grounds.proof.delegations().map(|it| it.id()).collect();
-                event.detail["role"] = grounds.permit.role.clone().into();
-                Decision::Permit(grounds.permit)
+                Some(grounds.permit)
             }
             Judgement::Deny(why) => {
                 event.detail["why"] = why.into();
                 if access.via.is_some() {
                     event.detail["status"] = DENIED.into();
                 }
-                Decision::Deny
+                None
             }
         };
-        if let Some(call) = finding.call {
-            event.detail["session"] = call.session.as_str().into();
-            if call.guest {
-                event.detail["guest"] = true.into();
-            }
-            event.call = Some(call.call_id);
+        let call = finding.call.as_ref();
+        if call.is_some_and(|it| it.guest) {
+            event.detail["guest"] = true.into();
         }
-        Ok((event, decision))
+        event.call = call.map(|it| it.call_id.clone());
+        let filing = self.filing(reference, access.subject, &mut event);
+        let filing = filing.map(|it| Filing(it.0, Filed { by_policy, ..it.1 }));
+        let stage =
+            (permit.as_ref()).map_or(Stage::Denial {}, |it| Stage::Permit { role: &it.role });
+        let session = call.map(|it| it.session.as_str());
+        let entry = Entry::of_access(event, filing, (access, session), stage);
+        Ok((entry, permit.map_or(Decision::Deny, Decision::Permit)))
     }
 }
 
 fn about(access: &Access, kind: &str, who: String, now: Timestamp) -> Event {
-    let what = format!("{} {}", access.action, access.resource);
-    let mut event = Event::new(now, kind, who, what);
-    event.detail = json!({ "key": access.subject, "path": access.path });
-    if let Some(via) = &access.via {
-        event.detail["grant"] = via.grant.as_str().into();
-        event.detail["method"] = excerpt(via.method.as_str()).into();
-        event.detail["source"] = json!(via.source);
-        if let Some(protocol) = via.upgrade {
-            event.detail["upgrade"] = protocol.into();
-        }
-    }
-    event
-}
-
-fn append(
-    wallet: &mut Transaction,
-    event: &Event,
-    filing: Option<Filing>,
-) -> Result<(), wallet::Error> {
-    let number = wallet.audit(event)?;
-    if let Some(Filing(reference, filed)) = filing {
-        let until = Some(KEPT.after(event.time));
-        wallet.insert(&reference.to_string(), &Filed { number, ..filed }, until)?;
-    }
-    Ok(())
+    Event::new(
+        now,
+        kind,
+        who,
+        [&*access.action, &access.resource].join(" "),
+    )
 }
 
 async fn audit(domain: &Domain, event: Event) -> Result<(), Refusal> {

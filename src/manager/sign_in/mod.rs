@@ -125,16 +125,16 @@ impl SignIn {
     fn signed_in(&self, cookie: &Presented, basis: &Basis) -> Result<Option<Browser>, Refusal> {
         basis.on(Topic::Records(Browser::KIND));
         let now = self.domain.clock.now();
-        let found = self.domain.wallet.read(|wallet| {
-            let place = match &cookie.host {
-                None => Browser::place(&cookie.secret),
-                Some(host) => match AtHost::find(wallet, &cookie.secret, now)? {
-                    Some(it) if it.host == *host => it.browser,
+        let place = match &cookie.host {
+            None => Browser::place(&cookie.secret),
+            Some(host) => {
+                match AtHost::recall(&self.domain, &AtHost::place(&cookie.secret), now)? {
+                    Some((it, _)) if it.host == *host => it.browser,
                     _ => return Ok(None),
-                },
-            };
-            Browser::at(wallet, &place, now)
-        })?;
+                }
+            }
+        };
+        let found = Browser::recall(&self.domain, &place, now)?;
         basis.until(found.as_ref().map(|it| it.1));
         let is_void = self.is_revoked(found.as_ref().map(|it| it.0.key))?;
         Ok(found.map(|it| it.0).filter(|_| !is_void))

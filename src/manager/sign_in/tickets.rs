@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use crate::{
     api::portal::{Destination, Handover, Secret},
+    manager::{domain::Domain, error::Refusal},
     model::{Address, Entity, EntityId, Role},
     session::{RoomKey, SessionId},
     wallet::{Error, Record, Snapshot, Transaction},
@@ -66,7 +67,7 @@ pub(super) trait Ticket: Serialize + DeserializeOwned {
 
     /// The key of its record, from which the secret cannot be found.
     fn place(secret: &Secret) -> String {
-        format!("{} {}", secret.owner(), secret.hash(Self::KIND))
+        [secret.owner(), secret.hash(Self::KIND)].join(" ")
     }
 
     /// The ticket at a place, and its end.
@@ -77,6 +78,19 @@ pub(super) trait Ticket: Serialize + DeserializeOwned {
     ) -> Result<Option<(Self, Timestamp)>, Error> {
         let stored = wallet.get::<Kept<Self>>(place)?;
         Ok(stored.and_then(|it| Some((it.value.0, it.expires.filter(|end| now < *end)?))))
+    }
+
+    /// As [`Ticket::at`], from the manager's memory if no ticket of the kind has changed.
+    fn recall(
+        domain: &Domain,
+        place: &str,
+        now: Timestamp,
+    ) -> Result<Option<(Self, Timestamp)>, Refusal>
+    where
+        Self: Clone + Send + Sync + 'static,
+    {
+        let stored = domain.record::<Kept<Self>>(place)?;
+        Ok(stored.and_then(|it| Some((it.value.0.clone(), it.expires.filter(|end| now < *end)?))))
     }
 
     fn find(wallet: &Snapshot, secret: &Secret, now: Timestamp) -> Result<Option<Self>, Error> {
@@ -136,7 +150,7 @@ impl Ticket for Link {
 }
 
 /// What a cookie stands for.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Browser {
     pub key: EntityId,
     /// How the pages name her.
@@ -223,7 +237,7 @@ impl Ticket for Carried {
 
 /// What the cookie of a resource's own host stands for. It counts there alone, and only while its
 /// browser is signed in at the gateway.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct AtHost {
     /// The place of its [`Browser`].
     pub browser: String,
@@ -234,6 +248,7 @@ impl Ticket for AtHost {
     const KIND: &'static str = "host-cookie";
     const LIFE: SignedDuration = Browser::LIFE;
     const MOST: usize = 256;
+    const AWAITED: bool = false;
 
     fn owner(&self) -> Vec<u8> {
         self.browser.clone().into()

@@ -59,7 +59,8 @@ Examples:
 
 impl Args {
     pub fn run(self, shell: &Shell) -> Result {
-        shell::block_on_all_cores(async {
+        // One thread adds the least delay to each round trip.
+        shell::block_on(async {
             let Some((remote, kind)) = self.target.find(shell).await? else {
                 return Ok(Exit::No);
             };
