@@ -37,12 +37,7 @@ pub fn assemble(domain: Domain, credentials: Option<Handed>) -> Result<Assembled
     let setups = Arc::new(SetUps::new(&sessions));
     Ok(Assembled {
         context_sources,
-        sip: Sip {
-            domain: domain.clone(),
-            sessions: sessions.clone(),
-            setups: setups.clone(),
-            identifier: identifier.clone(),
-        },
+        sip: Sip::new(&domain, &sessions, &setups, &identifier),
         rosters: Rosters {
             domain: domain.clone(),
             sessions: sessions.clone(),

@@ -76,6 +76,12 @@ impl fmt::Display for Info {
     }
 }
 
+/// The most bytes that a seat adds to a document.
+pub fn length_of(seat: &Seat) -> usize {
+    let user = fmt::from_fn(|f| write_user(f, std::slice::from_ref(seat)));
+    user.to_string().len()
+}
+
 fn write_user(f: &mut fmt::Formatter<'_>, seats: &[Seat]) -> fmt::Result {
     let address = &seats[0].address;
     let scheme = address.domain().map_or("", |_| "sip:");

@@ -8,7 +8,7 @@ use std::{
 use serde::{Deserialize, Serialize};
 
 use super::{Identity, Participant, Session};
-use crate::model::EntityId;
+use crate::model::{Address, EntityId};
 
 /// One person on a call, by however many connections.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -47,7 +47,7 @@ impl Session {
         let is_meeting = self.is_meeting();
         let is_empty_seat =
             |it: &Participant| is_meeting && !it.local && it.identity == Identity::Unannounced;
-        let mut here = BTreeMap::new();
+        let (mut here, sharers) = (BTreeMap::new(), self.sharers_by_address());
         for it in self.participants().filter(|it| !is_empty_seat(it)) {
             let (who, standing) = match &it.identity {
                 _ if it.local => (it.address.to_string(), Standing::User),
@@ -62,7 +62,7 @@ impl Session {
                 caller_id: it.caller_id.clone(),
             });
             attendant.keys.extend(it.key().map(|it| it.id));
-            if let Some(sharer) = self.sharer(&it.address).filter(|_| it.local) {
+            if let Some(sharer) = sharers.get(&it.address).filter(|_| it.local) {
                 let signer = sharer.signer.iter().map(|it| it.id);
                 (attendant.keys).extend(signer.chain(sharer.keys.iter().copied()));
             }
@@ -75,6 +75,17 @@ impl Session {
         };
         self.attending.extend(here);
         moved
+    }
+}
+
+impl Movements {
+    /// Takes out those of the people who go by these addresses.
+    pub fn split_off(&mut self, addresses: &[Address]) -> Self {
+        let is_meant = |it: &mut Attendant| addresses.iter().any(|who| who.as_str() == it.who);
+        Self {
+            joined: self.joined.extract_if(.., is_meant).collect(),
+            left: self.left.extract_if(.., is_meant).collect(),
+        }
     }
 }
 

@@ -8,6 +8,7 @@ mod attendance;
 mod card;
 mod code;
 mod credential;
+mod hearing;
 mod id;
 mod lease;
 mod participant;
@@ -144,14 +145,8 @@ impl Session {
     pub fn others(&self, user: &Address) -> Vec<&Participant> {
         let (mut others, mut hosted) = (Vec::new(), false);
         for room in self.rooms.iter().filter(|it| it.has_user(user)) {
-            for Member {
-                participant, host, ..
-            } in &room.members
-            {
-                others.push(participant);
-                // What is relayed is worth no more than the host who signed it.
-                hosted |= *host && !participant.is_user(user) && participant.recipient().is_some();
-            }
+            others.extend(room.members.iter().map(|it| &it.participant));
+            hosted |= room.members.iter().any(|it| it.relays_to(user));
         }
         if hosted {
             others.extend(self.relayed.iter().filter_map(|it| it.participant.as_ref()));
@@ -274,6 +269,11 @@ impl Session {
             }
             None => self.relayed.len() < MAX_MEMBERS,
         }
+    }
+
+    /// Whether it has the host's word of this version about a room, or a later one.
+    pub fn has_heard(&self, room: &RoomId, version: u32) -> bool {
+        (self.relayed.iter()).any(|it| it.room == *room && version <= it.version)
     }
 
     pub fn relay(&mut self, relayed: Relayed) {
@@ -399,6 +399,10 @@ impl Session {
         Some(Role::new(self.owner.clone(), name))
     }
 
+    fn sharers_by_address(&self) -> foldhash::HashMap<&Address, &Sharer> {
+        self.sharers.iter().map(|it| (&it.address, it)).collect()
+    }
+
     fn sharer_mut(&mut self, user: &Address) -> Option<&mut Sharer> {
         self.sharers.iter_mut().find(|it| it.address == *user)
     }
@@ -418,8 +422,10 @@ impl Session {
     }
 
     fn forget_leavers(&mut self) {
-        let rooms = &self.rooms;
-        let has_left = |it: &mut Sharer| !rooms.iter().any(|room| room.has_user(&it.address));
+        let members = self.rooms.iter().flat_map(|it| &it.members);
+        let users = members.map(|it| &it.participant).filter(|it| it.local);
+        let users = foldhash::HashSet::from_iter(users.map(|it| &it.address));
+        let has_left = |it: &mut Sharer| !users.contains(&it.address);
         let left = self.sharers.extract_if(.., has_left);
         self.departed.extend(left.filter(Sharer::has_taken_back));
         self.forget_gifts();

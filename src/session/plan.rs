@@ -1,10 +1,10 @@
 //! The delegations that a session should have in force: Table 4, for any number of parties.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::Session;
+use super::{Session, hearing::Hearing};
 use crate::model::{Comparison, Condition, ContextKey, Entity, Object, Relation, Role, Terms};
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -25,21 +25,9 @@ pub(super) enum Grant {
 
 impl Session {
     pub(super) fn plan(&self) -> BTreeSet<Grant> {
-        let mut grants = BTreeSet::new();
-        let signers = || {
-            self.sharers
-                .iter()
-                .filter_map(|it| Some((it, it.signer.as_ref().ok()?)))
-        };
-        let mut members = BTreeMap::new();
-        for (sharer, signer) in signers() {
-            for other in self.others(&sharer.address) {
-                if let Some(member) = other.recipient().filter(|_| sharer.admits(&other.address)) {
-                    members.entry(member).or_insert(signer);
-                }
-            }
-        }
-        for (&member, &signer) in &members {
+        let (hearing, mut grants) = (Hearing::new(self), BTreeSet::new());
+        let members = hearing.members();
+        for &(member, signer) in members.values() {
             grants.insert(Grant::Assign {
                 signer: signer.clone(),
             });
@@ -48,29 +36,13 @@ impl Session {
                 signer: signer.clone(),
             });
         }
-        for (sharer, signer) in signers() {
-            for (role, with) in self.shares(&sharer.address) {
-                let audience: BTreeSet<&Entity> =
-                    with.iter().filter_map(|it| it.recipient()).collect();
-                // Beside a colleague she is a member too, and so holds what she may assign.
-                let covered = |it: &&Entity| audience.contains(it) || sharer.keys.contains(&it.id);
-                let for_all = members.keys().all(covered)
-                    && audience.iter().any(|it| members.contains_key(it));
-                let singly = audience
-                    .iter()
-                    .filter(|it| !for_all || !members.contains_key(*it));
-                let subjects = singly.map(|it| Some((*it).clone()));
-                grants.extend(
-                    subjects
-                        .chain(for_all.then_some(None))
-                        .map(|to| Grant::Share {
-                            role: role.clone(),
-                            to,
-                            signer: signer.clone(),
-                        }),
-                );
-            }
-        }
+        hearing.shares(&members, |signer, role, to| {
+            grants.insert(Grant::Share {
+                role: role.clone(),
+                to: to.cloned(),
+                signer: signer.clone(),
+            });
+        });
         grants
     }
 

@@ -92,7 +92,8 @@ impl Session {
             roll.users.entry(sharer.address.clone()).or_insert(now);
         }
         roll.colleagues |= roll.users.len() > 1;
-        let gone = roll.users.extract_if(.., |it, _| self.sharer(it).is_none());
+        let sharers = self.sharers_by_address();
+        let gone = roll.users.extract_if(.., |it, _| !sharers.contains_key(it));
         let past = |(user, started)| {
             let others = roll.people.values().filter(|it| it.address != user);
             let call = PastCall {

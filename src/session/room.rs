@@ -38,7 +38,7 @@ pub struct Member {
 }
 
 /// Rooms that one host has joined together.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Conference {
     /// The host's address and key.
     pub address: Address,
@@ -54,6 +54,13 @@ pub struct Relayed {
     pub version: u32,
     /// `None` once she has left.
     pub participant: Option<Participant>,
+}
+
+impl Member {
+    /// What is relayed is worth no more than the host who signed it.
+    pub(super) fn relays_to(&self, user: &Address) -> bool {
+        self.host && !self.participant.is_user(user) && self.participant.recipient().is_some()
+    }
 }
 
 impl Room {

@@ -1,6 +1,6 @@
 //! Signs and revokes until the wallet agrees with a session's plan.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -64,6 +64,10 @@ impl Session {
         let mut rest = self.clone();
         rest.leave(ends);
         let (active, planned) = (rest.active_keys(), rest.plan());
+        let members = BTreeSet::from_iter(planned.iter().filter_map(|it| match it {
+            Grant::Member { member, .. } => Some(member),
+            _ => None,
+        }));
         // Where a share to each becomes one to all, those who stay must not be cut in between.
         let stays = |grant: &Grant| match grant {
             Grant::Share {
@@ -76,10 +80,7 @@ impl Session {
                     to: None,
                     signer: signer.clone(),
                 };
-                let is_member =
-                    |it: &Grant| matches!(it, Grant::Member { member: it, .. } if it == member);
-                planned.contains(grant)
-                    || (planned.contains(&for_all) && planned.iter().any(is_member))
+                planned.contains(grant) || (planned.contains(&for_all) && members.contains(member))
             }
             _ => planned.contains(grant),
         };
@@ -90,7 +91,7 @@ impl Session {
                 self.active
                     .iter()
                     .copied()
-                    .filter(|it| !active.contains(it)),
+                    .filter(|it| active.binary_search(it).is_err()),
             ),
         })
     }
@@ -164,6 +165,7 @@ impl Session {
         }
     }
 
+    /// In order.
     fn active_keys(&self) -> Vec<EntityId> {
         let mut active = Vec::new();
         for sharer in &self.sharers {
@@ -186,9 +188,13 @@ impl Session {
             source: Fact::CALL.to_owned(),
             expires,
         };
-        let begun = active.iter().filter(|it| !self.active.contains(it));
+        let before = BTreeSet::from_iter(&self.active);
+        let begun = active.iter().filter(|it| !before.contains(it));
         settlement.facts = begun.map(fact).collect();
-        let ended = self.active.iter().filter(|it| !active.contains(it));
+        let ended = self
+            .active
+            .iter()
+            .filter(|it| active.binary_search(it).is_err());
         settlement.ended_facts = ended.map(fact).collect();
         self.active = active;
     }

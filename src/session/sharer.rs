@@ -126,6 +126,12 @@ impl Sharer {
         self.roles().any(|it| it == role)
     }
 
+    /// Whether both offer each address the same roles, and have taken back the same.
+    pub(super) fn offers_as(&self, other: &Self) -> bool {
+        (&self.offers, &self.extras) == (&other.offers, &other.extras)
+            && (&self.switches, &self.locks) == (&other.switches, &other.locks)
+    }
+
     pub(super) fn has_offered_to(&self, address: &Address) -> bool {
         self.admits(address) || self.extras.iter().any(|it| it.1 == *address)
     }

@@ -10,7 +10,7 @@ use crate::{
         late_offer_to_baresip,
     },
     server::Kamailio,
-    support::lab::Lab,
+    support::{eventually, lab::Lab},
 };
 
 fn main_job(lab: &Lab) {
@@ -101,6 +101,35 @@ fn a_conference_reaches_a_participant_behind_kamailio() {
         alice.signal(Signal::INT);
         assert!(alice.wait().success() && bob.wait().success());
     }
+}
+
+#[test]
+#[ignore = "needs kamailio"]
+fn a_notify_that_is_full_of_seats_passes_kamailio() {
+    let mut lab = Lab::with_companies(3);
+    let _kamailios = ["a", "b"].map(|it| Kamailio::replacing(&mut lab, it));
+    let _bob = lab.answering("bob");
+    let mut alice = lab.start("alice", &["call", "--conference", "bob@b.example"]);
+    alice.wait_for("joined bob@");
+    let mut order = |line: &str, word: &str| {
+        let before = alice.log().matches(word).count();
+        writeln!(alice.child.stdin.as_mut().unwrap(), "{line}").unwrap();
+        eventually(word, || {
+            (alice.log().matches(word).count() > before).then_some(())
+        });
+    };
+    // Each visit leaves a seat behind.
+    for _ in 0..20 {
+        let _carol = lab.answering("carol");
+        order("add carol@c.example", "joined");
+        order("drop carol@c.example", "left");
+    }
+    let _carol = lab.answering("carol");
+    order("add carol@c.example", "joined");
+    order("drop bob@b.example", "left");
+    let _bob = lab.answering("bob");
+    order("add bob@b.example", "joined");
+    assert!(lab.can_read("carol", "b") && lab.can_read("bob", "c"));
 }
 
 #[test]

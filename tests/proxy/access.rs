@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use scaca::{
     api::roster::{Call, Reannounced},
-    model::{Seat, Side},
+    model::{Dialog, Seat, Side},
     sdp::conference,
     sip::{Builder, Message, Method},
 };
@@ -297,14 +297,17 @@ fn a_transfer_is_a_new_call_that_names_the_one_it_replaces() {
 fn seats_are_reported_before_the_notify_goes_on_and_a_stock_phone_is_spared_it() {
     on_any_network(|world| {
         let dialog = world.connect(ALICE, BOB);
-        let seats = vec![Seat {
+        let seats = Vec::from([false, true].map(|present| Seat {
             address: "carol@c.example".parse().unwrap(),
-            dialog: dialog.clone(),
+            dialog: Dialog {
+                call_id: present.to_string().parse().unwrap(),
+                ..dialog.clone()
+            },
             version: 1,
-            present: true,
+            present,
             announcement: None,
             signature: None,
-        }];
+        }));
         let info = conference::Info {
             entity: "sip:alice@a.example".to_owned(),
             version: 1,
@@ -325,7 +328,9 @@ fn seats_are_reported_before_the_notify_goes_on_and_a_stock_phone_is_spared_it()
             world.domains.iter_mut().for_each(|it| it.sent.clear());
             assert_eq!(world.request(phone, "NOTIFY", |it| it.send(notify)), 200);
         }
-        for (domain, status) in world.domains.iter().zip([None, Some(200)]) {
+        // The host's domain has no use for a seat that is taken.
+        let expected = [(None, &seats[..1]), (Some(200), &seats[..])];
+        for (domain, (status, seats)) in world.domains.iter().zip(expected) {
             let passed = domain.passed(&dialog, "NOTIFY", status).pop().unwrap();
             assert_eq!(
                 domain

@@ -261,14 +261,14 @@ pub fn standing(user: &str, domain: &str) -> String {
     )
 }
 
-fn sign(line: &str, keys: &[PrivateKey]) -> Delegation {
+pub fn sign(line: &str, keys: &[PrivateKey]) -> Delegation {
     let names: MemoryNames = keys.iter().map(|it| it.entity().clone()).collect();
     let terms = notation::parse(line, &names).unwrap();
     let issuer = keys.iter().find(|it| it.id() == terms.issuer.id).unwrap();
     terms.sign(issuer).unwrap()
 }
 
-fn scratch() -> TempDir {
+pub fn scratch() -> TempDir {
     TempDir::new_in("/dev/shm")
         .or_else(|_| TempDir::new())
         .unwrap()

@@ -9,6 +9,7 @@ mod phone;
 mod sim;
 
 mod company;
+mod conference;
 mod invariants;
 mod meetings;
 mod oracle;

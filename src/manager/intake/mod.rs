@@ -5,12 +5,14 @@ mod cards;
 mod credentials;
 mod dialogs;
 mod events;
+mod gathering;
 mod identify;
 mod meetings;
 mod published;
 mod roster;
 mod setups;
 mod sip;
+mod turns;
 mod upgrade;
 
 pub use self::{

@@ -4,12 +4,15 @@ use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 
+use super::gathering::{Change, Gathering};
 use crate::{
+    api::roster::Outcome,
     manager::{
         error::Refusal,
         sessions::{Ledger, Sessions},
     },
-    wallet::{Ahead, Lane},
+    session::Conference,
+    wallet::Lane,
 };
 
 /// About as many as a slow database takes in the time that a proxy waits.
@@ -18,6 +21,7 @@ const MAX_WAITING: usize = 512;
 pub struct SetUps {
     sessions: Arc<Sessions>,
     places: Semaphore,
+    gathering: Gathering,
 }
 
 impl SetUps {
@@ -25,6 +29,7 @@ impl SetUps {
         Self {
             sessions: sessions.clone(),
             places: Semaphore::new(MAX_WAITING),
+            gathering: Gathering::new(sessions, Lane::Patient),
         }
     }
 
@@ -38,22 +43,24 @@ impl SetUps {
         &self,
         work: impl FnOnce(&mut Ledger<'_>) -> Result<T, Refusal> + Clone + Send + 'static,
     ) -> Result<Option<T>, Refusal> {
-        self.write_reading(|_| {}, work).await
-    }
-
-    /// The same, for work that will read these records.
-    pub async fn write_reading<T: Send + 'static>(
-        &self,
-        reads: impl Fn(&mut Ahead<'_>) + Send + Sync + 'static,
-        work: impl FnOnce(&mut Ledger<'_>) -> Result<T, Refusal> + Clone + Send + 'static,
-    ) -> Result<Option<T>, Refusal> {
         let Ok(_place) = self.places.try_acquire() else {
             return Ok(None);
         };
-        (self
-            .sessions
-            .write(Lane::Patient.reading(reads), work)
-            .await)
-            .map(Some)
+        self.sessions.write(Lane::Patient, work).await.map(Some)
+    }
+
+    /// Changes one room, with the others of its conference if it is in one. `Partial` if too busy.
+    pub async fn change(
+        &self,
+        conference: Option<&Conference>,
+        change: Change,
+    ) -> Result<Outcome, Refusal> {
+        let Ok(_place) = self.places.try_acquire() else {
+            return Ok(Outcome::Partial);
+        };
+        match conference {
+            Some(conference) => self.gathering.write(conference, change).await,
+            None => self.gathering.write_alone(change).await,
+        }
     }
 }

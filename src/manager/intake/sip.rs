@@ -7,8 +7,10 @@ use jiff::SignedDuration;
 
 use super::{
     dialogs::{self, Answer},
+    gathering::{Change, Gathering},
     identify::{Identifier, doubted},
     setups::SetUps,
+    turns::Turns,
 };
 use crate::{
     api::{
@@ -18,7 +20,7 @@ use crate::{
     manager::{
         domain::Domain,
         error::Refusal,
-        sessions::{Found, Ledger, Sessions, Source, leases},
+        sessions::{Found, Sessions, Source, leases},
     },
     model::{Announcement, Binding, Dialog, EntityId, Seat, Side},
     session::{
@@ -35,9 +37,27 @@ pub struct Sip {
     pub sessions: Arc<Sessions>,
     pub setups: Arc<SetUps>,
     pub identifier: Arc<Identifier>,
+    turns: Turns,
+    departures: Gathering,
 }
 
 impl Sip {
+    pub fn new(
+        domain: &Arc<Domain>,
+        sessions: &Arc<Sessions>,
+        setups: &Arc<SetUps>,
+        identifier: &Arc<Identifier>,
+    ) -> Self {
+        Self {
+            domain: domain.clone(),
+            sessions: sessions.clone(),
+            setups: setups.clone(),
+            identifier: identifier.clone(),
+            turns: Turns::default(),
+            departures: Gathering::new(sessions, Lane::Urgent),
+        }
+    }
+
     pub async fn call(&self, source: &Source, call: Call) -> Result<Taken, Refusal> {
         if call.seats.len().max(call.reannounced.len()) > 4 * MAX_MEMBERS {
             let most = 4 * MAX_MEMBERS;
@@ -159,45 +179,70 @@ impl Sip {
         dialog: &Dialog,
         mut seats: Vec<Seat>,
     ) -> Result<Outcome, Refusal> {
-        let Some((session, _)) = self.find(&dialogs::alias(dialog)?, |it| it == key)? else {
+        let alias = dialogs::alias(dialog)?;
+        let Some((session, _)) = self.find(&alias, |it| it == key)? else {
             return Ok(Outcome::Over);
         };
         let Some(conference) = &session.conference else {
             return Ok(Outcome::Taken);
         };
-        seats.retain(|it| {
-            dialogs::alias(&it.dialog).is_ok_and(|room| session.is_news(&room, it.version))
-                && it.is_signed_by(conference.host, &conference.id)
-        });
+        seats.retain(|it| is_news(&session, it));
         // Those who have left do not wait for the credentials of those who join.
-        let (joined, left): (Vec<_>, Vec<_>) = seats.into_iter().partition(|it| it.present);
-        let mut outcome = Outcome::Taken;
-        for (seats, have_left) in [(left, true), (joined, false)] {
-            if seats.is_empty() {
-                continue;
-            }
-            let seats = stream::iter(seats).map(|seat| self.seat(seat, conference));
-            let seats: Vec<Relayed> = seats.buffered(PARALLEL_FETCHES).try_collect().await?;
-            let is_pending = seats
-                .iter()
-                .flat_map(|it| &it.participant)
-                .any(|it| it.pending);
-            let key = key.clone();
-            let work = move |ledger: &mut Ledger<'_>| {
-                dialogs::amend(
-                    ledger,
-                    &key,
-                    "the conference has changed",
-                    |ledger, session| dialogs::seat(ledger, session, seats),
-                )
-            };
-            let written = match have_left {
-                true => Some(self.sessions.write(Lane::Urgent, work).await?),
-                false => self.setups.write(work).await?,
-            };
-            outcome = outcome_of(written, is_pending);
+        let (mut joined, left): (Vec<_>, Vec<_>) = seats.into_iter().partition(|it| it.present);
+        if self.relay(key, conference, left).await? == Outcome::Over {
+            return Ok(Outcome::Over);
         }
-        Ok(outcome)
+        let (turn, own) = self.turns.take(&session.id, &mut joined);
+        let outcome = self.relay(key, conference, own).await?;
+        if joined.is_empty() || outcome == Outcome::Over {
+            return Ok(outcome);
+        }
+        turn.finish().await;
+        let Some((session, _)) = self.find(&alias, |it| it == key)? else {
+            return Ok(Outcome::Over);
+        };
+        joined.retain(|it| is_news(&session, it));
+        // A domain that has just been silent is not waited for again.
+        let (pending, missed): (Vec<_>, Vec<_>) = joined.into_iter().partition(|it| {
+            dialogs::alias(&it.dialog).is_ok_and(|room| session.has_heard(&room, it.version))
+        });
+        Ok(match self.relay(key, conference, missed).await? {
+            Outcome::Taken if pending.is_empty() => outcome,
+            Outcome::Taken => Outcome::Partial,
+            other => other,
+        })
+    }
+
+    /// Checks and writes seats that are all taken, or all left.
+    async fn relay(
+        &self,
+        room: &RoomKey,
+        conference: &Conference,
+        mut seats: Vec<Seat>,
+    ) -> Result<Outcome, Refusal> {
+        seats.retain(|it| it.is_signed_by(conference.host, &conference.id));
+        let Some(have_joined) = seats.first().map(|it| it.present) else {
+            return Ok(Outcome::Taken);
+        };
+        let seats = stream::iter(seats).map(|seat| self.seat(seat, conference));
+        let seats: Vec<Relayed> = seats.buffered(PARALLEL_FETCHES).try_collect().await?;
+        let is_pending = (seats.iter().flat_map(|it| &it.participant)).any(|it| it.pending);
+        let key = room.clone();
+        let change = Change::new(
+            room,
+            |_| {},
+            move |ledger| {
+                let what = "the conference has changed";
+                let has_session = dialogs::amend(ledger, &key, what, |ledger, session| {
+                    dialogs::seat(ledger, session, seats)
+                })?;
+                Ok(outcome_of(Some(has_session), is_pending))
+            },
+        );
+        match have_joined {
+            true => self.setups.change(Some(conference), change).await,
+            false => self.departures.write(conference, change).await,
+        }
     }
 
     async fn take(
@@ -258,9 +303,10 @@ impl Sip {
         };
         answer.reannounced = keys_in(&call.reannounced);
         let is_pending = answer.caller.pending || answer.callee.pending;
+        let (room, conference) = (key, answer.conference.clone());
         let (key, cited) = (key.clone(), call.receipt.0);
         let reads = dialogs::reads(&key, &answer);
-        let write = self.setups.write_reading(reads, move |ledger| {
+        let change = Change::new(room, reads, move |ledger| {
             let has_session = match ledger.find(&key)? {
                 Found::Over => false,
                 Found::New if !leases::may_open(ledger, &key.lease, cited)? => {
@@ -275,7 +321,7 @@ impl Sip {
             };
             Ok(outcome_of(Some(has_session), is_pending))
         });
-        Ok(write.await?.unwrap_or(Outcome::Partial))
+        self.setups.change(conference.as_ref(), change).await
     }
 
     fn find(
@@ -356,6 +402,10 @@ pub fn keys_in(reannounced: &[Reannounced]) -> Vec<(Side, EntityId)> {
             .iter()
             .filter_map(|it| Some((it.side, key(it)?))),
     )
+}
+
+fn is_news(session: &Session, seat: &Seat) -> bool {
+    dialogs::alias(&seat.dialog).is_ok_and(|room| session.is_news(&room, seat.version))
 }
 
 /// What is registered as one user's phone may be a proxy, which brings back another's answer.

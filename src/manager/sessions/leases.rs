@@ -25,7 +25,7 @@ const MAX_INSTANCES: usize = 256;
 /// A suspended call waits no longer than this for the report that brings it back.
 const LONGEST_RENEWAL: Duration = Duration::from_secs(3);
 const TICK: SignedDuration = SignedDuration::from_micros(1);
-pub const ENDED: &str = "the call has ended";
+const ENDED: &str = "the call has ended";
 
 /// The answer to a report, and its rooms that have members whom no session has yet.
 pub struct Renewed {
@@ -49,7 +49,27 @@ pub fn end(
         let key = hex::encode(rand::random::<[u8; 12]>());
         return Ok(ledger.wallet.put(&key, &ending, Some(ledger.now))?);
     }
-    (ending.keys()).try_for_each(|room| ledger.end(&room, lease.source(), ENDED))
+    ledger.together(|it| (ending.keys()).try_for_each(|room| it.end(&room, lease.source(), ENDED)))
+}
+
+/// Ends the first of these rooms, as far as they are of `most` sessions, and says how many.
+pub fn end_first(
+    ledger: &mut Ledger<'_>,
+    rooms: &[RoomKey],
+    most: usize,
+) -> Result<usize, Refusal> {
+    ledger.together(|ledger| {
+        let (mut ended, mut sessions) = (0, 0);
+        for room in rooms {
+            sessions += usize::from(!ledger.is_unsettled(room));
+            if sessions > most {
+                break;
+            }
+            ledger.end(room, room.lease.source(), ENDED)?;
+            ended += 1;
+        }
+        Ok(ended)
+    })
 }
 
 /// A receipt from before `awake_since` renews nothing.
@@ -137,10 +157,12 @@ pub fn renew_one(
 
 /// Drops a lease whose record has expired, and ends its rooms.
 pub fn forget(ledger: &mut Ledger<'_>, name: &LeaseName) -> Result<(), Refusal> {
-    for id in rooms_of(ledger, name)?.into_keys() {
-        let lease = name.clone();
-        ledger.end(&RoomKey { lease, id }, "manager", "the lease has run out")?;
-    }
+    ledger.together(|ledger| {
+        rooms_of(ledger, name)?.into_keys().try_for_each(|id| {
+            let lease = name.clone();
+            ledger.end(&RoomKey { lease, id }, "manager", "the lease has run out")
+        })
+    })?;
     ledger.wallet.delete::<Lease>(name.as_str())?;
     Ok(())
 }

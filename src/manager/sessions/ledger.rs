@@ -38,6 +38,13 @@ pub struct Ledger<'a> {
     /// This work has been undone once, for want of a key.
     pub(super) is_short_of_keys: bool,
     pub(super) first_use: bool,
+    /// Within [`Ledger::together`], the conferences that have changed and are yet to be settled.
+    pub(super) unsettled: Option<Vec<Unsettled>>,
+}
+
+pub(super) struct Unsettled {
+    session: Session,
+    causes: Vec<Cause>,
 }
 
 /// What the settings say of every session.
@@ -55,17 +62,22 @@ pub enum Found {
 }
 
 /// Why a session changed, for the audit log.
+#[derive(Clone)]
 pub struct Cause {
     who: String,
     what: String,
     call: CallId,
+    /// Those in its room who are not the host.
+    guests: Vec<Address>,
     /// The session ends, and its call does not.
     cuts_short: bool,
 }
 
 impl Cause {
     pub fn new(who: impl ToString, what: impl ToString, room: &Room) -> Self {
+        let guests = room.members.iter().filter(|it| !it.host);
         Self {
+            guests: guests.map(|it| it.participant.address.clone()).collect(),
             who: who.to_string(),
             what: what.to_string(),
             call: room.call_id.clone(),
@@ -77,9 +89,56 @@ impl Cause {
     pub fn reported(what: impl ToString, room: &Room) -> Self {
         Self::new(room.key.lease.source(), what, room)
     }
+
+    fn event(
+        &self,
+        kind: &'static str,
+        session: &Session,
+        news: Map<String, Value>,
+        now: Timestamp,
+    ) -> Event {
+        let mut event = Event::new(now, kind, &self.who, &self.what);
+        event.call = Some(self.call.clone());
+        event.detail = news.into();
+        event.detail["session"] = json!(session.id);
+        event.detail["began"] = json!(session.started);
+        event
+    }
 }
 
 impl Ledger<'_> {
+    /// Lets all that `work` does to a conference share one settlement, at its end. Until then only
+    /// the ledger has that session as it is, so `work` must not read it from the wallet.
+    pub fn together<T>(
+        &mut self,
+        work: impl FnOnce(&mut Self) -> Result<T, Refusal>,
+    ) -> Result<T, Refusal> {
+        if self.unsettled.is_some() {
+            return work(self);
+        }
+        self.unsettled = Some(Vec::new());
+        let (done, unsettled) = (work(self), self.unsettled.take());
+        let done = done?;
+        for mut it in unsettled.into_iter().flatten() {
+            // The first tells of the host's coming.
+            if let Some((first, others)) = it.causes.split_first() {
+                self.settle(&mut it.session, first, others)?;
+            }
+        }
+        Ok(done)
+    }
+
+    /// Whether a room's session has not been ended, without reading it.
+    pub fn has_session(&self, room: &RoomKey) -> Result<bool, Refusal> {
+        let record = self.wallet.get::<RoomRecord>(&RoomRecord::key(room))?;
+        Ok(record.is_some_and(|it| it.value.session.is_some()))
+    }
+
+    /// Whether a room is in a conference that waits for its settlement.
+    pub(super) fn is_unsettled(&self, room: &RoomKey) -> bool {
+        (self.unsettled.iter().flatten()).any(|it| it.session.room(room).is_some())
+    }
+
     pub fn find(&mut self, room: &RoomKey) -> Result<Found, Refusal> {
         let key = RoomRecord::key(room);
         let Some(record) = self.wallet.get::<RoomRecord>(&key)? else {
@@ -95,6 +154,9 @@ impl Ledger<'_> {
 
     /// A session that has not reached its hard cap.
     pub fn session(&mut self, id: &SessionId) -> Result<Option<Session>, Refusal> {
+        if let Some(it) = (self.unsettled.iter().flatten()).find(|it| it.session.id == *id) {
+            return Ok(Some(it.session.clone()));
+        }
         match self.wallet.get::<Session>(id.as_str())?.map(|it| it.value) {
             Some(mut session) if session.deadline <= self.now => {
                 let why = "the call has reached the hard cap";
@@ -218,29 +280,21 @@ impl Ledger<'_> {
 
     /// Makes the wallet agree with a session that has been changed.
     pub fn save(&mut self, session: &mut Session, cause: &Cause) -> Result<(), Refusal> {
-        for (user, mut call) in session.take_roll(self.now) {
-            call.cut_short = cause.cuts_short && !(call.meeting && cause.who == user.as_str());
-            self.file_past(&user, call)?;
-        }
+        let Some(unsettled) = (self.unsettled.as_mut()).filter(|_| session.conference.is_some())
+        else {
+            return self.settle(session, cause, &[]);
+        };
+        let earlier = unsettled
+            .extract_if(.., |it| it.session.id == session.id)
+            .next();
+        let mut causes = earlier.map(|it| it.causes).unwrap_or_default();
         if session.is_over() {
-            self.wallet.delete::<Session>(session.id.as_str())?;
-            let ended = session.delegations().collect();
-            let settlement = session.close(self.keys, self.now);
-            return self.store(session, settlement, ended, Movements::default(), cause);
+            return self.settle(session, cause, &causes);
         }
-        match session.settle(self.keys, self.now) {
-            Ok(settlement) => {
-                let moved = session.take_attendance();
-                (self.wallet).put(session.id.as_str(), &*session, Some(session.deadline))?;
-                self.store(session, settlement, Vec::new(), moved, cause)
-            }
-            // The write is about to be undone.
-            Err(_) if !self.keys.lacking().is_empty() => Ok(()),
-            Err(error) => {
-                tracing::error!(session = %session.id, "the session is ended: {error}");
-                self.close(session, &cause.who, &cause.what)
-            }
-        }
+        causes.push(cause.clone());
+        let session = session.clone();
+        unsettled.push(Unsettled { session, causes });
+        Ok(())
     }
 
     /// Judges a foreign domain's key, and pins the domain if it is new and trusted. A published key
@@ -260,6 +314,62 @@ impl Ledger<'_> {
         };
         if trusted || sharers.iter().any(is_welcome) {
             Peer::accept(self.wallet, who, self.now)?;
+        }
+        Ok(())
+    }
+
+    /// The delegations are recorded under `cause`. Each of the `others` has a record of its own.
+    fn settle(
+        &mut self,
+        session: &mut Session,
+        cause: &Cause,
+        others: &[Cause],
+    ) -> Result<(), Refusal> {
+        for (user, mut call) in session.take_roll(self.now) {
+            call.cut_short = cause.cuts_short && !(call.meeting && cause.who == user.as_str());
+            self.file_past(&user, call)?;
+        }
+        if session.is_over() {
+            if !others.is_empty() {
+                let mut moved = session.take_attendance();
+                self.record_legs(session, others, &mut moved)?;
+            }
+            self.wallet.delete::<Session>(session.id.as_str())?;
+            let ended = session.delegations().collect();
+            let settlement = session.close(self.keys, self.now);
+            return self.store(session, settlement, ended, Movements::default(), cause);
+        }
+        match session.settle(self.keys, self.now) {
+            Ok(settlement) => {
+                let mut moved = session.take_attendance();
+                (self.wallet).put(session.id.as_str(), &*session, Some(session.deadline))?;
+                let theirs = others.iter().flat_map(|it| it.guests.iter().cloned());
+                let mut theirs = moved.split_off(&Vec::from_iter(theirs));
+                self.store(session, settlement, Vec::new(), moved, cause)?;
+                self.record_legs(session, others, &mut theirs)
+            }
+            // The write is about to be undone.
+            Err(_) if !self.keys.lacking().is_empty() => Ok(()),
+            Err(error) => {
+                tracing::error!(session = %session.id, "the session is ended: {error}");
+                self.record_legs(session, others, &mut Movements::default())?;
+                self.close(session, &cause.who, &cause.what)
+            }
+        }
+    }
+
+    /// Records each cause under its own call id, with the coming or going of its room's guests.
+    fn record_legs(
+        &mut self,
+        session: &Session,
+        causes: &[Cause],
+        moved: &mut Movements,
+    ) -> Result<(), Refusal> {
+        for cause in causes {
+            let mut news = news_of(session, moved.split_off(&cause.guests));
+            news.remove("ended");
+            self.wallet
+                .audit(&cause.event("call", session, news, self.now))?;
         }
         Ok(())
     }
@@ -381,14 +491,7 @@ impl Ledger<'_> {
         // The first record of a change tells it, so a call that shares needs no record more.
         let mut news = news_of(session, moved);
         let is_news = !news.is_empty();
-        let mut event = |kind| {
-            let mut event = Event::new(self.now, kind, &cause.who, &cause.what);
-            event.call = Some(cause.call.clone());
-            event.detail = std::mem::take(&mut news).into();
-            event.detail["session"] = json!(session.id);
-            event.detail["began"] = json!(session.started);
-            event
-        };
+        let mut event = |kind| cause.event(kind, session, std::mem::take(&mut news), self.now);
         if is_news && settlement.revocations.is_empty() && settlement.delegations.is_empty() {
             self.wallet.audit(&event("call"))?;
         }

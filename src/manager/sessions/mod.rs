@@ -39,6 +39,8 @@ use crate::{
 
 /// Sessions and leases that one write of a sweep ends.
 const SWEEP: u32 = 16;
+/// And rooms: those of one conference cost little but the first.
+const SWEPT_ROOMS: usize = 256;
 
 pub struct Sessions {
     pub liveness: Liveness,
@@ -86,6 +88,7 @@ impl Sessions {
                     keys: &keys,
                     first_use,
                     is_short_of_keys,
+                    unsettled: None,
                 });
                 match keys.lacking().is_empty() {
                     true => done,
@@ -189,15 +192,18 @@ impl Sessions {
             let endings = it.list::<Ending>("")?;
             Ok::<_, wallet::Error>((is_due(it, now)?, endings))
         })?;
+        let rooms = Vec::from_iter(endings.iter().flat_map(|it| it.value.keys()));
+        let mut rest = &rooms[..];
+        while !rest.is_empty() {
+            let next = rest[..rest.len().min(SWEPT_ROOMS)].to_vec();
+            let hints = read_ends(
+                Lane::Normal,
+                next.iter().take(SWEEP as usize).cloned().collect(),
+            );
+            let end = move |it: &mut Ledger<'_>| leases::end_first(it, &next, SWEEP as usize);
+            rest = &rest[self.write(hints, end).await?..];
+        }
         for ending in endings {
-            for rooms in Vec::from_iter(ending.value.keys()).chunks(SWEEP as usize) {
-                let (hints, rooms) = (read_ends(Lane::Normal, rooms.to_vec()), rooms.to_vec());
-                let end = move |ledger: &mut Ledger<'_>| {
-                    (rooms.iter())
-                        .try_for_each(|it| ledger.end(it, it.lease.source(), leases::ENDED))
-                };
-                self.write(hints, end).await?;
-            }
             let done = move |it: &mut Ledger<'_>| Ok(it.wallet.delete::<Ending>(&ending.key)?);
             self.write(Lane::Normal, done).await?;
         }

@@ -18,13 +18,16 @@ use super::{
 use crate::{
     model::{ConferenceId, Dialog, Seat},
     phone::{Callee, Error, Kind, LegId},
-    sdp::conference::{CONTENT_TYPE, EVENT, Info},
+    sdp::conference::{CONTENT_TYPE, EVENT, Info, length_of},
     sip::{Builder, Message, Method, random_token, transaction::ServerId},
 };
 
 /// The most seats in one conference, counting those that are left.
 const MAX_SEATS: usize = 1024;
+/// For a stock phone that subscribes.
 const SEATS_PER_NOTIFY: usize = 4;
+/// For a leg that announced a key. With its headers a NOTIFY fits Kamailio's read buffer of 16 KB.
+const SEAT_BYTES_PER_NOTIFY: usize = 12_000;
 /// How often a NOTIFY that meets a server's error is sent, and how far apart.
 const NOTIFY_TRIES: u8 = 3;
 const NOTIFY_PAUSE: Duration = Duration::from_secs(1);
@@ -37,6 +40,8 @@ pub struct Conference {
     pub id: Option<ConferenceId>,
     version: u32,
     seats: BTreeMap<LegId, Seat>,
+    /// How long each is in a NOTIFY.
+    lengths: BTreeMap<LegId, usize>,
     feeds: BTreeMap<LegId, Feed>,
     /// Changes of which someone has yet to hear.
     news: Vec<News>,
@@ -57,6 +62,8 @@ struct Feed {
 struct News {
     seat: LegId,
     joined: bool,
+    /// Who had not heard of it the last time, and is asked first.
+    awaits: LegId,
     /// The answer to a leaver's BYE, and when it goes at the latest.
     farewell: Option<(ServerId, Bytes, Instant)>,
 }
@@ -86,11 +93,19 @@ impl Conference {
         feed.full = true;
     }
 
-    fn is_known(&self, news: &News) -> bool {
-        self.feeds.iter().all(|(id, feed)| match *id == news.seat {
-            true => feed.queued.is_empty() && feed.sent.is_empty(),
-            false => !feed.queued.contains(&news.seat) && !feed.sent.contains(&news.seat),
-        })
+    fn is_known(&self, news: &mut News) -> bool {
+        let (later, earlier) = (
+            self.feeds.range(news.awaits..),
+            self.feeds.range(..news.awaits),
+        );
+        let unaware = later
+            .chain(earlier)
+            .find(|(id, feed)| match **id == news.seat {
+                true => !feed.queued.is_empty() || !feed.sent.is_empty(),
+                false => feed.queued.contains(&news.seat) || feed.sent.contains(&news.seat),
+            });
+        news.awaits = unaware.map_or(news.awaits, |it| *it.0);
+        unaware.is_none()
     }
 }
 
@@ -100,6 +115,7 @@ impl Agent {
             id: (random_token() + &random_token()).parse().ok(),
             version: 0,
             seats: BTreeMap::new(),
+            lengths: BTreeMap::new(),
             feeds: BTreeMap::new(),
             news: Vec::new(),
             over: false,
@@ -185,7 +201,7 @@ impl Agent {
             let closing = legs
                 .get(&news.seat)
                 .is_some_and(|leg| matches!(leg.state, State::Closing));
-            let known = !closing && conference.is_known(&news);
+            let known = !closing && conference.is_known(&mut news);
             if let Some((server, response, _)) = news.farewell.take_if(|it| known || it.2 <= now) {
                 self.transactions.respond(server, 200, response, now);
             }
@@ -318,8 +334,10 @@ impl Agent {
         conference.news.push(News {
             seat: id,
             joined: seat.present,
+            awaits: id,
             farewell: bye.map(|(server, response)| (server, response, self.now + FAREWELL)),
         });
+        conference.lengths.insert(id, length_of(&seat));
         conference.seats.insert(id, seat);
     }
 
@@ -332,7 +350,16 @@ impl Agent {
         // Departures go first: until one is heard, the leaver has rights that she should not.
         feed.sent = feed.queued.iter().copied().collect();
         feed.sent.sort_by_key(|seat| conference.seats[seat].present);
-        feed.sent.truncate(SEATS_PER_NOTIFY);
+        let mut bytes = 0;
+        let fitting = feed.sent.iter().take_while(|seat| {
+            bytes += conference.lengths[*seat];
+            bytes <= SEAT_BYTES_PER_NOTIFY
+        });
+        let most = match self.legs.get(&id)?.theirs {
+            Some(_) => fitting.count().max(1),
+            None => SEATS_PER_NOTIFY,
+        };
+        feed.sent.truncate(most);
         feed.queued.retain(|seat| !feed.sent.contains(seat));
         feed.version += 1;
         let mut info = Info {

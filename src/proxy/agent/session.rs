@@ -336,7 +336,13 @@ impl Agent {
             session.notified.remove(0);
         }
         session.notified.push(cseq);
-        match conference::Info::read(notify.body()).map(|it| it.seats) {
+        // Who has joined matters only to a callee of this domain, and each is told on her own leg.
+        let is_ours = session.end(Side::Callee).party.local;
+        let mut seats = conference::Info::read(notify.body()).map(|it| it.seats);
+        if let Ok(seats) = &mut seats {
+            seats.retain(|it| is_ours || !it.present);
+        }
+        match seats {
             Ok(seats) if seats.is_empty() => {}
             Ok(seats) => self.add(dialog, Addition::Seats(seats), now),
             Err(_) if notify.body().is_empty() => {}

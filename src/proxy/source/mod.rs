@@ -72,7 +72,7 @@ pub(super) struct Source {
     /// Rooms whose messages wait for the next report.
     waiting: Vec<RoomId>,
     /// When each recent addition must have been acknowledged, or else its room is suspended.
-    additions: VecDeque<(Instant, RoomId)>,
+    additions: VecDeque<(Instant, RoomId, u32)>,
     steps: VecDeque<Step>,
 }
 
@@ -168,8 +168,9 @@ impl Source {
     pub fn add(&mut self, id: &RoomId, addition: Addition, now: Instant) -> Result<(), TooMuch> {
         self.rooms.add(id, addition)?;
         // It leaves time for a report before the message goes on.
+        let revision = self.rooms.get(id).map_or(0, |it| it.revision());
         self.additions
-            .push_back((now + self.patience * 5 / 6, id.clone()));
+            .push_back((now + self.patience * 5 / 6, id.clone(), revision));
         if self.lease.usable_receipt().is_none() {
             self.wait_for_report(id.clone(), now);
         }
@@ -240,8 +241,8 @@ impl Source {
         while let Some((id, purpose)) = self.link.poll_timeout(now) {
             self.conclude(id, purpose, None, now);
         }
-        while let Some((_, id)) = self.additions.pop_front_if(|it| it.0 <= now) {
-            if self.rooms.get(&id).is_some_and(|it| it.is_unconfirmed()) {
+        while let Some((_, id, revision)) = self.additions.pop_front_if(|it| it.0 <= now) {
+            if self.rooms.get(&id).is_some_and(|it| it.awaits(revision)) {
                 self.wait_for_report(id, now);
             }
         }

@@ -54,6 +54,8 @@ pub(super) struct Room {
     pub suspended: bool,
     /// Counts additions, to tell whether an answer is to the latest.
     revision: u32,
+    /// The first of those that have not been acknowledged.
+    unconfirmed_from: u32,
     /// How many of `reannounced` were taken.
     reannounced_taken: usize,
     /// How many reports had been sent when it was first taken.
@@ -89,6 +91,7 @@ impl Room {
             doubted: false,
             suspended: false,
             revision: 0,
+            unconfirmed_from: 0,
             reannounced_taken: if contents.complete {
                 contents.reannounced.len()
             } else {
@@ -105,6 +108,11 @@ impl Room {
 
     pub fn is_unconfirmed(&self) -> bool {
         self.contents.unconfirmed
+    }
+
+    /// Whether the addition that made this revision has yet to be acknowledged.
+    pub fn awaits(&self, revision: u32) -> bool {
+        self.contents.unconfirmed && self.unconfirmed_from <= revision
     }
 
     pub fn is_unsure(&self) -> bool {
@@ -155,6 +163,9 @@ impl Room {
     pub fn add(&mut self, addition: Addition) -> Result<(), TooMuch> {
         let contents = &mut self.contents;
         self.revision = self.revision.wrapping_add(1);
+        if !contents.unconfirmed {
+            self.unconfirmed_from = self.revision;
+        }
         (contents.complete, contents.unconfirmed) = (false, self.offered);
         match addition {
             Addition::Reannounced(reannounced) => {

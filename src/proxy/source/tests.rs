@@ -1,4 +1,4 @@
-//! What it takes to tell a manager that a phone is inconclusive.
+//! What it takes to tell a manager that a phone is inconclusive, or of an addition.
 
 use jiff::Timestamp;
 
@@ -157,4 +157,23 @@ fn what_was_not_told_before_a_restart_is_told_once_the_call_is_known_to_be_up() 
     rig.source.vouch(&room, rig.now);
     rig.run(10);
     assert_eq!(rig.sent, [true]);
+}
+
+#[test]
+fn an_addition_is_not_late_by_the_clock_of_one_that_was_taken() {
+    let mut rig = Rig::new();
+    let room = rig.open();
+    for is_answered in [true, false] {
+        let seats = Addition::Seats(Vec::new());
+        assert!(rig.source.add(&room, seats, rig.now).is_ok());
+        let asked = rig.asked();
+        if is_answered {
+            rig.answer(asked);
+        }
+        rig.now += Duration::from_millis(2_400);
+        rig.source.tick(rig.now);
+        assert_eq!(rig.source.waiting, []);
+    }
+    rig.source.tick(rig.now + Duration::from_millis(100));
+    assert_eq!(rig.source.waiting, [room]);
 }

@@ -5,6 +5,7 @@ use std::{collections::BTreeSet, sync::Arc};
 use jiff::{SignedDuration, Timestamp};
 
 mod credentials;
+mod model;
 
 use super::*;
 use crate::model::{PrivateKey, Target, Terms};

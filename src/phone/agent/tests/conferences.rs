@@ -137,3 +137,26 @@ fn a_subscriber_is_sent_every_seat_and_no_leg_is_transferred() {
     assert_eq!((info.full, info.seats.len()), (true, 2));
     assert!(net.sent.iter().any(|it| it.status() == Some(603)));
 }
+
+#[test]
+fn a_notify_is_filled_with_seats_but_fits_kamailios_buffer() {
+    let mut net = Net::new(0, 0.0);
+    let names = Vec::from_iter((0..24).map(|it| format!("user{it}")));
+    for name in &names {
+        net.answering(name);
+    }
+    let alice = net.add(
+        "alice",
+        Plan::Host(names.iter().map(|it| callee(it)).collect()),
+    );
+    net.run_until(|net| net.phones[alice].agent.established().is_some());
+    let dave = net.answering("dave");
+    net.sent.clear();
+    net.order(alice, "add dave@x.example");
+    net.until(alice, "joined dave@");
+    assert_eq!(net.count(dave, "joined"), names.len());
+    let notifies = net.requests(Method::Notify);
+    let his = notifies.filter(|it| it.uri().unwrap().contains("dave"));
+    let lengths = Vec::from_iter(his.map(|it| it.body().len()));
+    assert!(matches!(lengths[..], [10_000..12_500, _]), "{lengths:?}");
+}
