@@ -92,6 +92,7 @@ struct Queue {
 struct Lanes {
     waiting: [VecDeque<Waiting>; 3],
     closed: bool,
+    last_commit: Option<Instant>,
 }
 
 impl Committer {
@@ -144,6 +145,11 @@ impl Committer {
         queue.arrived.notify_one();
         answer.await.map_err(|_| stopped())?
     }
+
+    /// No write that has resolved here saw or made anything later than this.
+    pub(crate) fn last_commit(&self) -> Option<Instant> {
+        self.0.queue.lanes.lock().last_commit
+    }
 }
 
 impl Drop for Handle {
@@ -187,6 +193,7 @@ fn serve(wallet: &Wallet, queue: &Queue) {
             let all = lanes.waiting.iter_mut().flat_map(|it| it.drain(..));
             group.extend(all.map(|it| it.job));
         }
+        queue.lanes.lock().last_commit = Some(Instant::now());
         // One writer alone never waits.
         busy_until = Instant::now() + PAUSE * MAX_PAUSES * u32::from(group.len() > 1);
         group.drain(..).for_each(|job| job.answer(&committed));

@@ -43,6 +43,8 @@ impl Remembered {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Instant;
+
     use rand::{RngExt, SeedableRng, rngs::StdRng};
     use serde::{Deserialize, Serialize};
 
@@ -85,6 +87,28 @@ mod tests {
             let stored = wallet.read(|it| it.get(&key)).unwrap();
             assert_eq!(kept.unwrap().as_deref(), stored.as_ref());
         }
+    }
+
+    #[test]
+    fn a_view_as_of_a_time_has_every_write_that_had_returned_by_then() {
+        let (wallet, mut rng) = (Wallet::in_memory().unwrap(), StdRng::seed_from_u64(6));
+        let mirror = Mirror::new(&wallet).unwrap();
+        let (mut returned, mut spared) = (vec![Instant::now()], 0);
+        for _ in 0..1_000 {
+            if rng.random_bool(0.4) {
+                let count = Number::<true>(returned.len() as u32);
+                wallet.write(|it| it.put("count", &count, None)).unwrap();
+                returned.push(Instant::now());
+            }
+            let wanted = (returned.len() - 1).saturating_sub(rng.random_range(0..3));
+            let generation =
+                mirror.read_as_of(returned[wanted], View::generation_of::<Number<true>>);
+            let seen = mirror.record::<Number<true>>("count", generation.unwrap());
+            let seen = seen.unwrap().map_or(0, |it| it.value.0 as usize);
+            assert!(wanted <= seen);
+            spared += usize::from(seen + 1 < returned.len());
+        }
+        assert!(spared > 0);
     }
 
     #[test]

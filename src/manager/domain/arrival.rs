@@ -1,22 +1,18 @@
 //! Lets a source's request rest on one look at the wallet, made after the request came. No access is
 //! decided in that way.
 
-use std::{
-    cell::Cell,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 /// A request that has waited for longer, as for a peer, looks again.
 const LASTS: Duration = Duration::from_millis(10);
 
 tokio::task_local! {
-    /// When the request came, or its last write returned.
-    static ARRIVAL: Cell<Instant>;
+    static ARRIVAL: Instant;
 }
 
 /// `gathers` lets the requests that are ready come in first, so that one look serves them all.
 pub async fn scope<T>(gathers: bool, work: impl Future<Output = T>) -> T {
-    let arrival = Cell::new(Instant::now());
+    let arrival = Instant::now();
     if gathers {
         tokio::task::yield_now().await;
     }
@@ -25,11 +21,6 @@ pub async fn scope<T>(gathers: bool, work: impl Future<Output = T>) -> T {
 
 /// The time by which a write must have returned to count for this request. Nothing outside one.
 pub fn cutoff() -> Option<Instant> {
-    let arrival = ARRIVAL.try_with(Cell::get).ok()?;
+    let arrival = ARRIVAL.try_with(|it| *it).ok()?;
     Some(arrival.max(Instant::now().checked_sub(LASTS)?))
-}
-
-/// The request has caused a write, and must see it.
-pub fn renew() {
-    let _ = ARRIVAL.try_with(|it| it.set(Instant::now()));
 }

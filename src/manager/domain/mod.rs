@@ -163,13 +163,16 @@ impl Domain {
     pub fn view<T>(&self, work: impl FnOnce(&View) -> T) -> Result<T, Refusal> {
         let checked = |view: &View| self.check_key(view).map(|()| work(view));
         match arrival::cutoff() {
-            Some(asked) => self.mirror.read_as_of(asked, checked)?,
+            Some(asked) => {
+                let asked = asked.max(self.committer.last_commit().unwrap_or(asked));
+                self.mirror.read_as_of(asked, checked)?
+            }
             None => self.mirror.read_quickly(checked)?,
         }
     }
 
     /// Serves a request that only gives or describes rights. Its views need only the writes that had
-    /// returned when it came, and its own.
+    /// returned when it came, or by this manager's last commit.
     pub async fn on_arrival<T>(&self, work: impl Future<Output = T>) -> T {
         arrival::scope(self.wallet.is_remote(), work).await
     }
@@ -204,7 +207,6 @@ impl Domain {
             Ok::<_, Refusal>((work(wallet)?, wallet.changes_made() > before))
         };
         let (value, has_changed) = self.committer.submit_in(hints.into(), noting).await?;
-        arrival::renew();
         if has_changed && topics.is_heard(Topic::Everything) {
             topics.stirred.notify_one();
         }
