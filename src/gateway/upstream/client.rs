@@ -92,7 +92,9 @@ impl Client {
     }
 
     async fn connect(&self) -> Result<Link, Failure> {
-        let (sender, connection) = http1::handshake(TokioIo::new(self.dial.dial().await?)).await?;
+        let stream = TokioIo::new(self.dial.dial().await?);
+        // Only with queued writes does hyper not call a connection ready before all is sent.
+        let (sender, connection) = http1::Builder::new().writev(true).handshake(stream).await?;
         let connection = Some(connection.with_upgrades().boxed());
         Ok(Link { sender, connection })
     }
@@ -110,6 +112,20 @@ impl Link {
     /// A failure reaches the request or the answer's body.
     fn drive(&mut self, context: &mut Context<'_>) {
         (self.connection).take_if(|it| it.poll_unpin(context).is_ready());
+    }
+
+    /// Sends the rest of a request that the application has answered early, and closes.
+    fn finish(self, runtime: &Handle) {
+        drop(self.sender);
+        if let Some(mut connection) = self.connection {
+            runtime.spawn(poll_fn(move |context| {
+                match connection.poll_unpin(context) {
+                    // hyper sees that no request will follow only in the poll after its last write.
+                    Poll::Pending => connection.poll_unpin(context),
+                    closed => closed,
+                }
+            }));
+        }
     }
 }
 
@@ -156,8 +172,7 @@ impl Drop for Answer {
                     runtime.spawn(sweep(self.idle.clone()));
                 }
             }
-            // An application may answer before it has read all of the request.
-            None => drop(link.connection.map(|it| runtime.spawn(it))),
+            None => link.finish(&runtime),
         }
     }
 }
@@ -275,7 +290,8 @@ mod tests {
         let (answer, mut stream) = tokio::join!(client.request(request), serve);
         assert_eq!(answer.unwrap().status(), 204);
         let mut body = Vec::new();
-        stream.read_to_end(&mut body).await.unwrap();
+        let read = tokio::time::timeout(KEEP_IDLE * 5, stream.read_to_end(&mut body));
+        read.await.unwrap().unwrap();
         assert_eq!(body, [7; 100_000]);
     }
 }
