@@ -94,7 +94,7 @@ def pages(bench: Bench) -> Iterator[Line]:
                 tunnels.open(browser, 2, 64 << 10)
             time.sleep(1)
             memory.append(manager.process.memory())
-            with_them = sum(beside.cpu("pages", rate))
+            with_them = sum(beside.cpu("pages", rate, bench.hold))
             tunnels.check_open()
             if live.showing(b"What is shared with you closes") != len(visitors):
                 raise Failure("not every visitor's page shows his call")
@@ -103,7 +103,7 @@ def pages(bench: Bench) -> Iterator[Line]:
                 raise Failure("a visitor's page does not show that his call has ended")
         tunnels.close()
         near.check_records("close", count)
-        without = sum(alone.cpu("pages-none", rate))
+        without = sum(alone.cpu("pages-none", rate, bench.hold))
         roster.end(held[:-1])
         near.check_sessions(len(held) + len(beside.calls) + len(alone.calls))
     work = f"CPU per call at {rate:,} calls/s, {2 * count:,} pages and tunnels open"

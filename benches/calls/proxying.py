@@ -14,7 +14,6 @@ from table import Line
 
 Start = Callable[[Bench], AbstractContextManager[Server]]
 
-HOLD = 1.0
 RATES = (1_000, 2_000, 3_000, 4_000, 5_000, 6_000, 8_000, 10_000, 12_000)
 
 
@@ -28,7 +27,7 @@ def cpu(bench: Bench) -> Iterator[Line]:
 def access(bench: Bench) -> Iterator[Line]:
     """CPU for each call in one domain's proxy and manager, with access control on"""
     rate = bench.rate
-    proxy, manager = _guarded_cpu(bench, "access", HOLD)
+    proxy, manager = _guarded_cpu(bench, "access", bench.hold)
     work = f"CPU per call at {rate:,} calls/s, access control on"
     yield Line(work, "µs", proxy + manager, "Kamailio", plain_cpu(bench, kamailio), at_most=1.25)
     yield Line("  of which the proxy", "µs", proxy)
@@ -38,7 +37,7 @@ def access(bench: Bench) -> Iterator[Line]:
 def busy(bench: Bench) -> Iterator[Line]:
     """the same, as one user's calls at once grow"""
     # At the full rate, two cores have no room left for the renewals.
-    slower, longer = replace(bench, rate=(bench.rate + 1) // 2), 4 * HOLD
+    slower, longer = replace(bench, rate=(bench.rate + 1) // 2), 4 * bench.hold
     few = sum(_guarded_cpu(slower, "busy-few", 0))
     many = sum(_guarded_cpu(slower, "busy", longer))
     work = f"CPU per call, one user in {longer * slower.rate:,.0f} calls at once"
@@ -47,7 +46,7 @@ def busy(bench: Bench) -> Iterator[Line]:
 
 def memory(bench: Bench) -> Iterator[Line]:
     """memory with calls held, with access control off"""
-    count, rate = 100 if bench.quick else 20_000, bench.rate
+    count, rate = 20 if bench.quick else 20_000, bench.rate
 
     def peak(start: Start) -> float:
         samples: list[float] = []
@@ -68,7 +67,7 @@ def memory(bench: Bench) -> Iterator[Line]:
 
 def top_rate(bench: Bench) -> Iterator[Line]:
     """the highest rate at which no call is lost"""
-    rates, seconds = ((100, 200), 1) if bench.quick else (RATES, 4)
+    rates, seconds = ((100,), 1) if bench.quick else (RATES, 4)
 
     def highest(start: Start) -> float:
         best = 0.0
@@ -107,7 +106,7 @@ def overload(bench: Bench) -> Iterator[Line]:
 
 def delay(bench: Bench) -> Iterator[Line]:
     """the time from an INVITE to its 200, one call at a time"""
-    count = 100 if bench.quick else 2_000
+    count = 30 if bench.quick else 2_000
 
     def percentiles(calls: Calls, server: Server, *more: Server) -> list[float]:
         with Phone(server.port) as phone, bench.measure("delay", server, *more):
@@ -132,7 +131,7 @@ class Guarded:
     manager: Server
     calls: Calls
 
-    def cpu(self, name: str, rate: int, hold: float = HOLD) -> list[float]:
+    def cpu(self, name: str, rate: int, hold: float) -> list[float]:
         """Places the calls. Gives the µs that the proxy and the manager spend on each."""
         bench, count, served = self.domain.bench, len(self.calls), 0
 
@@ -172,7 +171,7 @@ def plain_cpu(bench: Bench, start: Start) -> float:
         answering(bench, server.port),
         bench.measure("cpu", server) as spent,
     ):
-        _lossless(server, dial(bench, server.port, Calls.plain(count), rate, HOLD))
+        _lossless(server, dial(bench, server.port, Calls.plain(count), rate, bench.hold))
     return spent.cpu[0] / count * 1e6
 
 

@@ -54,6 +54,11 @@ class Bench:
     rate: int
     profiles: Path | None
 
+    @property
+    def hold(self) -> float:
+        """The seconds for which a measured call lasts."""
+        return 0.1 if self.quick else 1
+
     def folder(self, name: str) -> Path:
         return Path(tempfile.mkdtemp(prefix=f"{name}-", dir=self.work))
 

@@ -47,7 +47,7 @@ def agent(bench: Bench) -> Iterator[Line]:
         AttendedPhone(server.port) as phone,
     ):
         calls = Calls.announced(rate * seconds, far)
-        costs = Guarded(near, server, manager, calls).cpu("agent", rate)
+        costs = Guarded(near, server, manager, calls).cpu("agent", rate, bench.hold)
         near.check_sessions(len(calls))
         phone.hold(far, [("bob", CALLEE)] * held)
         # A call's first probes come with controls, so the rounds that are measured are later.
