@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack
 
-from machine import HOST, Failure, free_port, start
+from machine import HOST, Failure, eventually, free_port, start
 from phones import CALLEE, answering
 from roster import Call, announced, leased
 from servers import PASSWORD, Bench, Domain, Server, numbered, postgres
@@ -122,10 +122,22 @@ def _conference(bench: Bench, size: int) -> list[float]:
                 host.wait_until("full house", lambda: host.output().count("joined") == len(users))
                 seconds, hosting = time.monotonic() - began, host.cpu()
                 host.child.communicate(b"hangup\n")
+            # Of many ends at once, the revocations are signed a moment later.
+            if not eventually(lambda: _has_revoked_all(near) and _has_revoked_all(far)):
+                raise Failure("not all of the conference's delegations were revoked")
         _check_members(near, len(users))
         _check_members(far, size)
     costs = sum(spent.cpu[:2]), sum(spent.cpu[2:]), hosting
     return [*(it / len(users) * 1e3 for it in costs), seconds]
+
+
+def _has_revoked_all(domain: Domain) -> bool:
+    records = json.loads(domain.scaca("audit", "--json"))
+    shared, revoked = (
+        {it for record in records if record["kind"] == kind for it in record["proof"]}
+        for kind in ("share", "revoke")
+    )
+    return shared <= revoked
 
 
 def _check_members(domain: Domain, expected: int) -> None:
