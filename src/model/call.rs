@@ -131,7 +131,7 @@ impl FromStr for Address {
         if user.is_empty() || host.is_empty() || !host.bytes().all(plain) {
             return Err(refuse());
         }
-        let address = format!("{user}@{host}");
+        let address = [&user, "@", &host].concat();
         text_type::check(WHAT, &address, 255)?;
         Ok(Self(address.into()))
     }

@@ -146,7 +146,10 @@ macro_rules! base64_text {
 
         impl fmt::Display for $name {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.write_str(&URL_SAFE_NO_PAD.encode(self.0))
+                let mut text = [0; 2 * size_of::<Self>()];
+                let length = URL_SAFE_NO_PAD.encode_slice(self.0, &mut text);
+                let text = &text[..length.map_err(|_| fmt::Error)?];
+                f.write_str(str::from_utf8(text).map_err(|_| fmt::Error)?)
             }
         }
 

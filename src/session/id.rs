@@ -51,15 +51,20 @@ impl SessionId {
 
     /// The session that a role belongs to.
     pub fn of_role(name: &RoleName) -> Option<Self> {
-        name.as_str()
-            .strip_prefix(RoleName::SESSION_PREFIX)?
-            .parse()
-            .ok()
+        let id = name.as_str().strip_prefix(RoleName::SESSION_PREFIX)?;
+        Some(Self {
+            activity: [ACTIVITY_PREFIX, id].concat().parse().ok()?,
+            role: name.clone(),
+        })
     }
 
     /// The session that an activity is.
     pub fn of_activity(value: &ContextValue) -> Option<Self> {
-        value.as_str().strip_prefix(ACTIVITY_PREFIX)?.parse().ok()
+        let id = value.as_str().strip_prefix(ACTIVITY_PREFIX)?;
+        Some(Self {
+            role: [RoleName::SESSION_PREFIX, id].concat().parse().ok()?,
+            activity: value.clone(),
+        })
     }
 
     /// The session that a fact comes from.
@@ -93,8 +98,8 @@ impl FromStr for SessionId {
 
     fn from_str(id: &str) -> Result<Self, Self::Err> {
         Ok(Self {
-            role: format!("{}{id}", RoleName::SESSION_PREFIX).parse()?,
-            activity: format!("{ACTIVITY_PREFIX}{id}").parse()?,
+            role: [RoleName::SESSION_PREFIX, id].concat().parse()?,
+            activity: [ACTIVITY_PREFIX, id].concat().parse()?,
         })
     }
 }

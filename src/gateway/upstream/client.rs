@@ -14,7 +14,7 @@ use std::{
 use axum::body::{Body, HttpBody};
 use bytes::Bytes;
 use futures_util::{FutureExt, future::BoxFuture};
-use http::{Request, Response};
+use http::{Request, Response, header::CONTENT_LENGTH};
 use hyper::{
     body::{Frame, Incoming, SizeHint},
     client::conn::http1::{self, SendRequest},
@@ -31,6 +31,9 @@ use crate::transport::dial::Dial;
 
 /// Shorter than Node's and Apache's five seconds, so that no request meets a connection as it closes.
 const KEEP_IDLE: Duration = Duration::from_secs(4);
+/// A longer request may still wait in TLS's buffer after an early answer, so its connection is driven
+/// to its close and not kept.
+const MAX_REQUEST_KEPT: u64 = 8 << 10;
 
 pub type Failure = Box<dyn Error + Send + Sync>;
 
@@ -67,6 +70,19 @@ impl Client {
 
     /// `request` has a path for its URI, and a `Host`. It is sent at most once.
     pub async fn request(&self, mut request: Request<Body>) -> Result<Response<Body>, Failure> {
+        let length = request.body().size_hint().upper();
+        let stated = || {
+            request
+                .headers()
+                .get(CONTENT_LENGTH)?
+                .to_str()
+                .ok()?
+                .parse()
+                .ok()
+        };
+        let may_keep = length
+            .or_else(stated)
+            .is_some_and(|it| it <= MAX_REQUEST_KEPT);
         loop {
             let kept = self.idle.lock().links.pop_back();
             let kept = kept.filter(|it| Instant::now() < it.0);
@@ -82,7 +98,7 @@ impl Client {
                 answer.poll_unpin(&mut Context::from_waker(Waker::noop()))
             });
             match answer.await {
-                Ok(answer) => return Ok(answer.map(|body| self.body(body, link))),
+                Ok(answer) => return Ok(answer.map(|body| self.body(body, link, may_keep))),
                 Err(mut error) => match error.take_message().filter(|_| is_kept) {
                     Some(unsent) => request = unsent,
                     None => return Err(error.into_error().into()),
@@ -99,8 +115,9 @@ impl Client {
         Ok(Link { sender, connection })
     }
 
-    fn body(&self, body: Incoming, link: Link) -> Body {
-        let (link, idle) = (Some(link), Arc::downgrade(&self.idle));
+    fn body(&self, body: Incoming, link: Link, may_keep: bool) -> Body {
+        let idle = may_keep.then(|| Arc::downgrade(&self.idle));
+        let (link, idle) = (Some(link), idle.unwrap_or_default());
         match (Answer { body, link, idle }) {
             answer if answer.is_end_stream() => Body::empty(),
             answer => Body::new(answer),

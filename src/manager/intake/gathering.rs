@@ -25,7 +25,7 @@ pub struct Gathering {
     sessions: Arc<Sessions>,
     lane: Lane,
     /// A conference is here while one of its writes is under way.
-    waiting: Arc<Mutex<HashMap<Conference, Vec<(Change, Reply)>>>>,
+    waiting: Arc<Mutex<HashMap<Conference, Vec<Waiting>>>>,
 }
 
 /// What one request does to one room.
@@ -36,6 +36,7 @@ pub struct Change {
     work: Arc<Work>,
 }
 
+type Waiting = (Change, Reply);
 type Work = dyn Fn(&mut Ledger<'_>) -> Result<Outcome, Refusal> + Send + Sync;
 type Reply = oneshot::Sender<Result<Outcome, Refusal>>;
 
