@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack
 
-from machine import HOST, Failure, eventually, free_port, start
+from machine import HOST, Failure, eventually, free_port, run, start
 from phones import CALLEE, answering
 from roster import Call, announced, leased
 from servers import PASSWORD, Bench, Domain, Server, numbered, postgres
@@ -80,6 +80,9 @@ def held(bench: Bench) -> Iterator[Line]:
             roster.report(calls[total // 5 :])
         grown = (manager.process.memory() - memory) * 1024 / (total - total // 5)
         near.check_live(total)
+        # Autovacuum would do this within a minute, as a cost of the placing.
+        with bench.measure("held-vacuum", database) as vacuum:
+            run(["psql", "--no-psqlrc", "--command", "VACUUM ANALYZE", _url(database)])
         with bench.measure("held", manager, database) as idle:
             time.sleep(seconds)
         near.check_live(total)
@@ -92,6 +95,7 @@ def held(bench: Bench) -> Iterator[Line]:
     yield Line(work, "% of a core", ours + theirs, at_most=5)
     yield Line("  of which the database", "% of a core", theirs)
     yield Line("  the manager's memory for each", "KiB", grown)
+    yield Line("  the database's one vacuum after they were placed", "s", vacuum.cpu[0])
     yield Line("  they were placed at", "calls/s", (total - total // 5) / placing.seconds)
 
 
