@@ -169,6 +169,8 @@ def _managers(far: Domain, wallet: str, count: int) -> tuple[float, float, float
         roster, calls = stack.enter_context(leased(near)), _calls(far, near, total)
         with bench.measure(f"managers-{wallet}-{count}", *servers, *databases) as spent:
             roster.report(calls, ports, end=True)
+            # Of many ends at once, the revocations are signed afterwards.
+            servers[0].process.wait_until("revocations", lambda: near.metric("sessions") == 0)
         near.check_sessions(total)
     ours, theirs = (sum(it) / total * 1e6 for it in (spent.cpu[:count], spent.cpu[count:]))
     return total / spent.seconds, ours, theirs

@@ -78,6 +78,8 @@ pub(crate) struct Calls {
     aliases: Index<RoomId>,
     addresses: Index<Address>,
     keys: Index<EntityId>,
+    /// The same of each domain that vouches for a participant.
+    domains: Index<String>,
     leases: HashMap<LeaseName, Lease>,
     endings: HashMap<String, Ending>,
     /// How many of those name each room.
@@ -107,6 +109,14 @@ impl Calls {
     /// The sessions in which this key is identified, whether or not they give it anything.
     pub fn sessions_of(&self, key: EntityId) -> impl Iterator<Item = &Arc<Session>> {
         (self.keys.get(&key)).filter_map(|id| self.session(id))
+    }
+
+    pub fn vouching_domains(&self) -> impl Iterator<Item = &String> {
+        self.domains.0.keys()
+    }
+
+    pub fn sessions_vouched_by(&self, domain: &str) -> impl Iterator<Item = &Arc<Session>> {
+        (self.domains.get(&domain.to_owned())).filter_map(|id| self.session(id))
     }
 
     /// The open rooms that go by this alias, of any source.
@@ -226,6 +236,7 @@ impl Calls {
         (session.rooms().iter()).for_each(|it| self.aliases.insert(&it.alias, id));
         (session.participants()).for_each(|it| self.addresses.insert(&it.address, id));
         keys_in(&session).for_each(|it| self.keys.insert(it, id));
+        domains_in(&session).for_each(|it| self.domains.insert(&it, id));
         self.sessions.insert(id.clone(), Arc::new(session));
     }
 
@@ -234,12 +245,18 @@ impl Calls {
         (session.rooms().iter()).for_each(|it| self.aliases.remove(&it.alias, id));
         (session.participants()).for_each(|it| self.addresses.remove(&it.address, id));
         keys_in(&session).for_each(|it| self.keys.remove(it, id));
+        domains_in(&session).for_each(|it| self.domains.remove(&it, id));
         Some(session)
     }
 }
 
 fn keys_in(session: &Session) -> impl Iterator<Item = &EntityId> {
     (session.participants()).filter_map(|it| Some(&it.recipient()?.id))
+}
+
+fn domains_in(session: &Session) -> impl Iterator<Item = String> {
+    let vouched = session.participants().filter(|it| it.vouched().is_some());
+    vouched.filter_map(|it| it.address.domain().map(str::to_owned))
 }
 
 impl<K> Default for Index<K> {

@@ -21,7 +21,7 @@ use crate::{
         error::Refusal,
         sessions::{Cause, Ledger, Sessions},
     },
-    session::{Doubt, Fetch, Identity, Participant, Session, SessionId, Trust, Verdict},
+    session::{Doubt, Fetch, Identity, Participant, SessionId, Trust, Verdict},
     transport::Stop,
     wallet::Lane,
 };
@@ -38,13 +38,6 @@ pub struct PublishedKeys {
     domain: Arc<Domain>,
     sessions: Arc<Sessions>,
     under_way: Arc<Mutex<HashMap<String, Flight>>>,
-}
-
-/// The foreign domains on calls, as of a generation of the sessions.
-#[derive(Default)]
-struct OnCalls {
-    generation: Option<u64>,
-    names: BTreeSet<String>,
 }
 
 #[derive(Clone)]
@@ -121,30 +114,25 @@ impl PublishedKeys {
     /// Fetches again the files that calls in progress or delegations rest on, so that a key which is
     /// dropped stops counting though no one dials.
     pub async fn follow(self, stop: Stop) {
-        let (mut due, mut on_calls) = (Instant::now(), OnCalls::default());
+        let mut due = Instant::now();
         while stop.run_until_cancelled(sleep(CALLS_EVERY)).await.is_some() {
             let is_due = due <= Instant::now();
             // A failure has been logged, and the next round tries again.
-            if self.refresh(&mut on_calls, is_due).is_ok() && is_due {
+            if self.refresh(is_due).is_ok() && is_due {
                 due = Instant::now() + DELEGATIONS_EVERY;
             }
         }
     }
 
-    fn refresh(&self, on_calls: &mut OnCalls, with_delegations: bool) -> Result<(), Refusal> {
-        let domain = &self.domain;
+    fn refresh(&self, with_delegations: bool) -> Result<(), Refusal> {
+        let (domain, mut names) = (&self.domain, BTreeSet::new());
         domain.view(|view| {
-            let generation = view.generation_of::<Session>();
-            if on_calls.generation.replace(generation) == Some(generation) {
-                return;
-            }
-            let parties = view.calls().sessions().flat_map(|it| it.participants());
-            let foreign =
-                parties.filter(|it| it.vouched().is_some() && !domain.is_own(&it.address));
-            let foreign = BTreeSet::from_iter(foreign.filter_map(|it| it.address.domain()));
-            on_calls.names = foreign.into_iter().map(str::to_owned).collect();
+            let foreign = view
+                .calls()
+                .vouching_domains()
+                .filter(|it| **it != domain.name);
+            names.extend(foreign.cloned());
         })?;
-        let mut names = on_calls.names.clone();
         if with_delegations {
             names.extend(domain.wallet.read(Peer::relied_on)?);
         }
@@ -217,7 +205,7 @@ impl PublishedKeys {
         let now = self.domain.clock.now();
         let affected = self.domain.view(|view| {
             let is_unlisted = |it| unlisted(&trust, name, it, now).is_some();
-            let sessions = view.calls().sessions();
+            let sessions = view.calls().sessions_vouched_by(name);
             let affected = sessions.filter(|it| it.participants().any(is_unlisted));
             Vec::from_iter(affected.map(|it| it.id.clone()))
         })?;

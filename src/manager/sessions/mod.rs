@@ -34,7 +34,7 @@ use crate::{
     api::roster::Report,
     model::{Address, EntityId},
     session::{Lease, LeaseName, PastCall, RoomId, RoomKey, Session},
-    wallet::{self, Ending, Hints, Lane, Snapshot, View},
+    wallet::{self, Ending, Hints, Lane, Snapshot, Transaction, View},
 };
 
 /// Sessions and leases that one write of a sweep ends.
@@ -203,9 +203,15 @@ impl Sessions {
             let end = move |it: &mut Ledger<'_>| leases::end_first(it, &next, SWEEP as usize);
             rest = &rest[self.write(hints, end).await?..];
         }
-        for ending in endings {
-            let done = move |it: &mut Ledger<'_>| Ok(it.wallet.delete::<Ending>(&ending.key)?);
-            self.write(Lane::Normal, done).await?;
+        for endings in endings.chunks(SWEPT_ROOMS) {
+            let keys = Arc::<[_]>::from_iter(endings.iter().map(|it| it.key.clone()));
+            let read = keys.clone();
+            let hints =
+                Lane::Normal.reading(move |it| read.iter().for_each(|key| it.want::<Ending>(key)));
+            let done = move |it: &mut Transaction| {
+                Ok((keys.iter()).try_for_each(|key| it.delete::<Ending>(key).map(drop))?)
+            };
+            self.domain.write(hints, done).await?;
         }
         while is_due && self.write(Lane::Normal, end_some).await? {}
         Ok(())
