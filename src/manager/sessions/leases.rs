@@ -6,7 +6,8 @@ use std::{collections::HashMap, time::Duration};
 use jiff::{SignedDuration, Timestamp};
 
 use super::{
-    ledger::{Cause, Found, Ledger},
+    journal::Cause,
+    ledger::{Found, Ledger},
     records::RoomRecord,
 };
 use crate::{

@@ -3,26 +3,26 @@
 use std::time::Duration;
 
 use jiff::Timestamp;
-use serde_json::{Map, Value, json};
+use serde_json::json;
 
-use super::records::{ConferenceRecord, PastCalls, RoomRecord, TakenBack, Tombstone};
+use super::{
+    journal::{Cause, Journal},
+    records::{ConferenceRecord, PastCalls, RoomRecord, TakenBack, Tombstone},
+};
 use crate::{
-    format::{MemoryNames, Notation},
     manager::{
         domain::{Loan, Peer},
         error::Refusal,
     },
-    model::{Address, CallId, DelegationId, Entity, Statement, Target},
+    model::{Address, Entity},
     session::{
         By, Choices, Conference, Lease, Movements, Participant, PastCall, Room, RoomId, RoomKey,
-        Scope, Session, SessionId, Settlement, Sharer, Verdict,
+        Scope, Session, SessionId, Sharer, Verdict,
     },
     text,
     wallet::{Transaction, audit::Event},
 };
 
-/// For this long `scaca prove` can still show the chain of a call that has ended.
-const KEEP_REVOKED: text::Duration = text::Duration(Duration::from_mins(20));
 /// No announcement is fresh for longer, and no report is under way for as long.
 pub const KEEP_ENDED: text::Duration = text::Duration(Duration::from_mins(20));
 
@@ -59,51 +59,6 @@ pub enum Found {
     Open(Box<Session>),
     /// It has no session, and never will.
     Over,
-}
-
-/// Why a session changed, for the audit log.
-#[derive(Clone)]
-pub struct Cause {
-    who: String,
-    what: String,
-    call: CallId,
-    /// Those in its room who are not the host.
-    guests: Vec<Address>,
-    /// The session ends, and its call does not.
-    cuts_short: bool,
-}
-
-impl Cause {
-    pub fn new(who: impl ToString, what: impl ToString, room: &Room) -> Self {
-        let guests = room.members.iter().filter(|it| !it.host);
-        Self {
-            guests: guests.map(|it| it.participant.address.clone()).collect(),
-            who: who.to_string(),
-            what: what.to_string(),
-            call: room.call_id.clone(),
-            cuts_short: false,
-        }
-    }
-
-    /// On the word of the room's source.
-    pub fn reported(what: impl ToString, room: &Room) -> Self {
-        Self::new(room.key.lease.source(), what, room)
-    }
-
-    fn event(
-        &self,
-        kind: &'static str,
-        session: &Session,
-        news: Map<String, Value>,
-        now: Timestamp,
-    ) -> Event {
-        let mut event = Event::new(now, kind, &self.who, &self.what);
-        event.call = Some(self.call.clone());
-        event.detail = news.into();
-        event.detail["session"] = json!(session.id);
-        event.detail["began"] = json!(session.started);
-        event
-    }
 }
 
 impl Ledger<'_> {
@@ -332,12 +287,14 @@ impl Ledger<'_> {
         if session.is_over() {
             if !others.is_empty() {
                 let mut moved = session.take_attendance();
-                self.record_legs(session, others, &mut moved)?;
+                self.journal().record_legs(session, others, &mut moved)?;
             }
             self.wallet.delete::<Session>(session.id.as_str())?;
             let ended = session.delegations().collect();
             let settlement = session.close(self.keys, self.now);
-            return self.store(session, settlement, ended, Movements::default(), cause);
+            return self
+                .journal()
+                .store(session, settlement, ended, Movements::default(), cause);
         }
         match session.settle(self.keys, self.now) {
             Ok(settlement) => {
@@ -345,33 +302,19 @@ impl Ledger<'_> {
                 (self.wallet).put(session.id.as_str(), &*session, Some(session.deadline))?;
                 let theirs = others.iter().flat_map(|it| it.guests.iter().cloned());
                 let mut theirs = moved.split_off(&Vec::from_iter(theirs));
-                self.store(session, settlement, Vec::new(), moved, cause)?;
-                self.record_legs(session, others, &mut theirs)
+                self.journal()
+                    .store(session, settlement, Vec::new(), moved, cause)?;
+                self.journal().record_legs(session, others, &mut theirs)
             }
             // The write is about to be undone.
             Err(_) if !self.keys.lacking().is_empty() => Ok(()),
             Err(error) => {
                 tracing::error!(session = %session.id, "the session is ended: {error}");
-                self.record_legs(session, others, &mut Movements::default())?;
+                self.journal()
+                    .record_legs(session, others, &mut Movements::default())?;
                 self.close(session, &cause.who, &cause.what)
             }
         }
-    }
-
-    /// Records each cause under its own call id, with the coming or going of its room's guests.
-    fn record_legs(
-        &mut self,
-        session: &Session,
-        causes: &[Cause],
-        moved: &mut Movements,
-    ) -> Result<(), Refusal> {
-        for cause in causes {
-            let mut news = news_of(session, moved.split_off(&cause.guests));
-            news.remove("ended");
-            self.wallet
-                .audit(&cause.event("call", session, news, self.now))?;
-        }
-        Ok(())
     }
 
     fn session_for(
@@ -474,82 +417,10 @@ impl Ledger<'_> {
         Ok(())
     }
 
-    fn store(
-        &mut self,
-        session: &Session,
-        settlement: Settlement,
-        mut ended: Vec<DelegationId>,
-        moved: Movements,
-        cause: &Cause,
-    ) -> Result<(), Refusal> {
-        for fact in &settlement.ended_facts {
-            self.wallet.end_fact(fact)?;
+    fn journal(&mut self) -> Journal<'_> {
+        Journal {
+            wallet: self.wallet,
+            now: self.now,
         }
-        for fact in &settlement.facts {
-            self.wallet.set_fact(fact)?;
-        }
-        // The first record of a change tells it, so a call that shares needs no record more.
-        let mut news = news_of(session, moved);
-        let is_news = !news.is_empty();
-        let mut event = |kind| cause.event(kind, session, std::mem::take(&mut news), self.now);
-        if is_news && settlement.revocations.is_empty() && settlement.delegations.is_empty() {
-            self.wallet.audit(&event("call"))?;
-        }
-        if !settlement.revocations.is_empty() {
-            if ended.is_empty() {
-                ended.extend(
-                    settlement
-                        .revocations
-                        .iter()
-                        .filter_map(|it| match it.target() {
-                            Target::Delegation(id) => Some(*id),
-                            _ => None,
-                        }),
-                );
-            }
-            for id in &ended {
-                self.wallet
-                    .prune_revoked_after(*id, KEEP_REVOKED.after(self.now))?;
-            }
-            let mut event = event("revoke");
-            event.proof = ended;
-            self.wallet.audit(&event)?;
-        }
-        if !settlement.delegations.is_empty() {
-            let (mut event, unpinned) = (event("share"), MemoryNames::default());
-            event.proof = settlement.delegations.iter().map(|it| it.id()).collect();
-            event.detail["delegations"] = settlement
-                .delegations
-                .iter()
-                .map(|it| it.notation(&unpinned))
-                .collect();
-            self.wallet.audit(&event)?;
-        }
-        let revocations = settlement.revocations.into_iter().map(Statement::from);
-        for statement in revocations.chain(settlement.delegations.into_iter().map(Statement::from))
-        {
-            self.wallet.issue(statement, session.deadline)?;
-        }
-        Ok(())
     }
-}
-
-/// Who has come and gone, and whether the session is over, as a record's `detail` has it.
-fn news_of(session: &Session, moved: Movements) -> Map<String, Value> {
-    let mut news = Map::new();
-    if let Some(room) = session.rooms().first().filter(|_| !moved.joined.is_empty()) {
-        let via = match session.is_meeting() {
-            true => "meeting",
-            false => room.key.lease.source(),
-        };
-        news.insert("via".into(), via.into());
-        news.insert("joined".into(), json!(moved.joined));
-    }
-    if !moved.left.is_empty() {
-        news.insert("left".into(), json!(moved.left));
-    }
-    if session.is_over() {
-        news.insert("ended".into(), true.into());
-    }
-    news
 }

@@ -1,5 +1,6 @@
 //! Sources and their leases, rooms and their members, and what each user has chosen.
 
+mod journal;
 pub mod leases;
 mod ledger;
 mod liveness;
@@ -14,17 +15,18 @@ use std::sync::{
 
 use parking_lot::Mutex;
 
+pub use self::{
+    journal::Cause,
+    ledger::{Found, KEEP_ENDED, Ledger},
+    liveness::{Liveness, Status},
+    records::read_room,
+    sources::{Source, Sources},
+};
 use self::{
     leases::Renewed,
     ledger::{KEEP_PAST, Terms},
     monitor::Monitor,
     records::{PastCalls, read_ends},
-};
-pub use self::{
-    ledger::{Cause, Found, KEEP_ENDED, Ledger},
-    liveness::{Liveness, Status},
-    records::read_room,
-    sources::{Source, Sources},
 };
 use super::{
     domain::{Basis, Domain, Topic},
