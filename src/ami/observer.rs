@@ -39,6 +39,8 @@ pub struct Observer {
     rooms: Rooms,
     /// `None` until the first lists have come.
     heard: Option<Instant>,
+    /// Those of the first lists who are still being identified. Their rooms are not known yet.
+    awaited: Option<BTreeSet<Person>>,
     has_channels: bool,
     is_stale: bool,
     unsurveyed: Vec<String>,
@@ -71,6 +73,7 @@ impl Observer {
             identities: Identities::new(memory.findings),
             rooms: memory.rooms.after_a_gap(now),
             heard: None,
+            awaited: None,
             has_channels: false,
             is_stale: true,
             unsurveyed: Vec::new(),
@@ -107,7 +110,7 @@ impl Observer {
             return Ok(false);
         }
         let groups = groups(&self.picture);
-        let asked = BTreeSet::from_iter(self.requests.purposes().filter_map(|it| match it {
+        let mut asked = BTreeSet::from_iter(self.requests.purposes().filter_map(|it| match it {
             Purpose::Identify(person) => Some(person.clone()),
             _ => None,
         }));
@@ -116,7 +119,12 @@ impl Observer {
                 && let Some(questions) = self.identities.questions(person, &self.picture)
             {
                 (self.requests).ask(Purpose::Identify(person.clone()), questions, now);
+                asked.insert(person.clone());
             }
+        }
+        match &mut self.awaited {
+            Some(awaited) => awaited.retain(|it| asked.contains(it)),
+            None => self.awaited = Some(asked),
         }
         let who = |it: &Person| self.identities.who(it);
         self.rooms.update(&self.picture, &groups, &who, now);
@@ -128,9 +136,10 @@ impl Observer {
     }
 
     /// The latest time by which all that Asterisk had to tell is known to have been read. Without
-    /// one, the rooms are only those of the last connection.
+    /// one, the rooms are only those of the last connection, or lack some that a roster must list.
     pub fn heard(&self) -> Option<Instant> {
-        self.heard
+        let has_all_rooms = self.awaited.as_ref().is_some_and(BTreeSet::is_empty);
+        self.heard.filter(|_| has_all_rooms)
     }
 
     pub fn memory(&self) -> Memory {

@@ -142,6 +142,16 @@ fn who_returns_to_a_conference_is_a_new_member_and_a_restart_changes_nobody() {
 }
 
 #[test]
+fn the_first_roster_of_a_process_with_no_memory_lists_every_call() {
+    for bridge in ["call", "conference"] {
+        let mut stage = with(bridge, &[ALICE, DAVE]);
+        let before = stage.rooms().remove(0);
+        let after = stage.start_afresh();
+        assert_eq!((&after[0].id, after[0].members.len()), (&before.id, 2));
+    }
+}
+
+#[test]
 fn who_left_while_the_link_was_down_gets_no_grace() {
     let mut stage = with("conference", &[ALICE, DAVE]);
     stage.happen_unseen(&event("ConfbridgeLeave", DAVE, "conference"));

@@ -56,11 +56,28 @@ impl Stage {
     /// A new process, which has only what the last one wrote down.
     pub fn reconnect(&mut self) {
         let written = serde_json::to_string(&self.observer.memory()).unwrap();
-        self.observer = Observer::new(serde_json::from_str(&written).unwrap(), 0, self.now);
+        self.start(serde_json::from_str(&written).unwrap());
+        self.settle();
+    }
+
+    /// One that has lost even that. Gives the rooms that it has when it first vouches for them.
+    pub fn start_afresh(&mut self) -> Vec<Room> {
+        self.start(Memory::default());
+        loop {
+            let answers = self.answers();
+            if self.observer.heard().is_some() {
+                return self.rooms();
+            }
+            assert!(!answers.is_empty(), "it never vouches");
+            self.hear(&answers);
+        }
+    }
+
+    fn start(&mut self, memory: Memory) {
+        self.observer = Observer::new(memory, 0, self.now);
         let names = ["1001", "1002", "1003", "1004", "1005", "erin-desk"];
         let mapped = names.map(|it| (it.into(), format!("{it}@a.example").parse().unwrap()));
         self.observer.set_endpoints(mapped.into());
-        self.settle();
     }
 
     pub fn rooms(&self) -> Vec<Room> {
