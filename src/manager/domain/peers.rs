@@ -53,6 +53,24 @@ pub(super) struct Fetched {
     failure: Option<Failed>,
 }
 
+impl Fetched {
+    fn trust(
+        self,
+        peer: Option<&Peer>,
+        is_manual: impl FnOnce(&Peer) -> Result<bool, wallet::Error>,
+    ) -> Result<Trust, wallet::Error> {
+        let pin = |peer: &Peer| {
+            let entity = peer.entity.clone();
+            is_manual(peer).map(|manual| Pin { entity, manual })
+        };
+        Ok(Trust {
+            pin: peer.map(pin).transpose()?,
+            published: self.published,
+            failure: self.failure,
+        })
+    }
+}
+
 impl Record for Fetched {
     const KIND: &'static str = "peer-keys";
     const FLEETING: bool = true;
@@ -82,16 +100,9 @@ impl Peer {
     }
 
     pub fn trust(wallet: &Snapshot, domain: &str) -> Result<Trust, wallet::Error> {
-        let Fetched { published, failure } = fetched(wallet, domain)?;
-        let pin = |peer: Self| {
-            let (manual, entity) = (peer.is_manual(wallet), peer.entity);
-            manual.map(|manual| Pin { entity, manual })
-        };
-        Ok(Trust {
-            pin: Self::get(wallet, domain)?.map(pin).transpose()?,
-            published,
-            failure,
-        })
+        let fetched = fetched(wallet, domain)?;
+        let peer = Self::get(wallet, domain)?;
+        fetched.trust(peer.as_ref(), |peer| peer.is_manual(wallet))
     }
 
     /// The same, from a domain's two records.
@@ -100,16 +111,9 @@ impl Peer {
         peer: Option<Arc<Stored<Self>>>,
         fetched: Option<Arc<Stored<Fetched>>>,
     ) -> Result<Trust, wallet::Error> {
-        let Fetched { published, failure } = fetched.map(|it| it.value.clone()).unwrap_or_default();
-        let pin = |peer: &Self| {
-            let manual = (peer.manual).map_or_else(|| wallet.read(|it| peer.is_manual(it)), Ok);
-            let entity = peer.entity.clone();
-            manual.map(|manual| Pin { entity, manual })
-        };
-        Ok(Trust {
-            pin: peer.map(|it| pin(&it.value)).transpose()?,
-            published,
-            failure,
+        let fetched = fetched.map(|it| it.value.clone()).unwrap_or_default();
+        fetched.trust(peer.as_ref().map(|it| &it.value), |peer| {
+            (peer.manual).map_or_else(|| wallet.read(|it| peer.is_manual(it)), Ok)
         })
     }
 
