@@ -221,9 +221,12 @@ impl Wallet {
 
     fn snapshot(&self, sql: Sql) -> Snapshot {
         let home = self.0.home.as_ref();
-        let own = home.map(|home| home.names(MemoryNames::default()));
-        let known = Default::default();
-        Snapshot { sql, own, known }
+        Snapshot {
+            sql,
+            own: home.map(|home| home.names(MemoryNames::default())),
+            known: Default::default(),
+            looked_up: Default::default(),
+        }
     }
 
     fn rest(&self, sql: Sql) {

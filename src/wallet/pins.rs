@@ -1,6 +1,8 @@
 //! Names. A pinned name has one key; any other key is known by its fingerprint.
 
-use std::collections::HashSet;
+use std::{cell::RefCell, collections::HashSet, hash::Hash};
+
+use foldhash::HashMap;
 
 use super::{
     Snapshot, Transaction,
@@ -16,6 +18,15 @@ use crate::{
 
 /// How many delegations are read for a second key with one fingerprint.
 const SAMPLE: i64 = 16;
+const MAX_LOOKED_UP: usize = 16_384;
+
+/// The pins that one read or write has asked for. A listing asks for the same ones again and again,
+/// and on PostgreSQL each query is a round trip.
+#[derive(Default)]
+pub(super) struct LookedUp {
+    by_name: RefCell<HashMap<Name, Option<Entity>>>,
+    by_key: RefCell<HashMap<Fingerprint, Vec<Entity>>>,
+}
 
 impl Snapshot {
     /// Every pin, oldest first. A key with several names is shown by its first.
@@ -42,12 +53,14 @@ impl Snapshot {
 
     fn pin_of(&self, name: &Name) -> Result<Option<Entity>> {
         const SQL: &str = "SELECT entity, name FROM pins WHERE folded = ?1";
-        self.sql.first(SQL, params![&*name.folded()], read)
+        let query = || self.sql.first(SQL, params![&*name.folded()], read);
+        once(&self.looked_up.by_name, name, query)
     }
 
     fn pins_under(&self, key: Fingerprint) -> Result<Vec<Entity>> {
         const SQL: &str = "SELECT entity, name FROM pins WHERE fingerprint = ?1 ORDER BY seq";
-        self.sql.all(SQL, params![&key], read)
+        let query = || self.sql.all(SQL, params![&key], read);
+        once(&self.looked_up.by_key, &key, query)
     }
 
     fn name_of(&self, id: EntityId) -> Result<Option<Name>> {
@@ -125,6 +138,7 @@ impl Transaction {
         let old = self.pin_of(name)?.filter(|old| old != entity);
         let (folded, key) = (name.folded(), slot::fingerprint(*id));
         (self.sql).execute(SQL, params![&*folded, name.as_str(), id.as_bytes(), &key])?;
+        self.snapshot.looked_up = LookedUp::default();
         self.mention(&old)?;
         self.note(Change::Pins);
         Ok(old)
@@ -165,6 +179,22 @@ impl Transaction {
             _ => Ok(()),
         }
     }
+}
+
+fn once<K: Clone + Eq + Hash, V: Clone>(
+    answers: &RefCell<HashMap<K, V>>,
+    key: &K,
+    query: impl FnOnce() -> Result<V>,
+) -> Result<V> {
+    if let Some(known) = answers.borrow().get(key) {
+        return Ok(known.clone());
+    }
+    let (answer, mut answers) = (query()?, answers.borrow_mut());
+    if answers.len() == MAX_LOOKED_UP {
+        answers.clear();
+    }
+    answers.insert(key.clone(), answer.clone());
+    Ok(answer)
 }
 
 fn read(row: &Row) -> Result<Entity> {

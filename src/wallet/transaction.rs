@@ -8,6 +8,7 @@ use super::{
     error::{Error, Result},
     known::Known,
     nonces::Spent,
+    pins::LookedUp,
     sql::Sql,
 };
 use crate::{format::MemoryNames, home::HomeNames, model::Statement};
@@ -18,6 +19,7 @@ pub struct Snapshot {
     /// The names of the home's own keys.
     pub(super) own: Option<HomeNames<MemoryNames>>,
     pub(super) known: Known,
+    pub(super) looked_up: LookedUp,
 }
 
 /// The wallet under its write lock. It reads as a [`Snapshot`] that shows its own changes.
@@ -66,6 +68,7 @@ impl Transaction {
             self.changes.truncate(changes);
             self.issued.truncate(issued);
             self.audit_head = audit_head;
+            self.snapshot.looked_up = LookedUp::default();
             self.sql.undo_step()?;
             self.known.forget(&self.sql)?;
         }

@@ -7,9 +7,13 @@ use std::{
 
 use futures_util::future::join_all;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
-use scaca::wallet::{
-    Committer, Error, Mirror, Transaction,
-    audit::{Event, Query},
+use scaca::{
+    format::Names,
+    model::Entity,
+    wallet::{
+        Committer, Error, Mirror, Transaction,
+        audit::{Event, Query},
+    },
 };
 
 use crate::site::*;
@@ -35,6 +39,10 @@ enum Action {
     List,
     SetFact(u8),
     ClearFact(u8),
+    /// Gives the name with the first number to the key with the second.
+    Pin(u8, u8),
+    Pinned(u8),
+    IsNamed(u8),
     Spend(u32),
 }
 
@@ -42,6 +50,7 @@ enum Action {
 struct Model {
     records: BTreeMap<String, u32>,
     facts: BTreeSet<String>,
+    pins: BTreeMap<u8, u8>,
     nonces: BTreeSet<u32>,
 }
 
@@ -49,7 +58,7 @@ impl Action {
     /// A nonce may stay spent after its write is undone, so a write that is to fail spends none.
     fn random(rng: &mut StdRng, fails: bool) -> Self {
         let (key, value) = (rng.random_range(0..6), rng.random());
-        match rng.random_range(0..if fails { 14 } else { 16 }) {
+        match rng.random_range(0..if fails { 20 } else { 22 }) {
             0..3 => Self::Get(key),
             3..6 => Self::Put(key, value),
             6..8 => Self::Insert(key, value),
@@ -57,6 +66,9 @@ impl Action {
             10 => Self::List,
             11..13 => Self::SetFact(key),
             13 => Self::ClearFact(key),
+            14..16 => Self::Pin(key, rng.random_range(0..6)),
+            16..18 => Self::Pinned(key),
+            18..20 => Self::IsNamed(key),
             _ => Self::Spend(value % 150),
         }
     }
@@ -74,6 +86,9 @@ impl Action {
             }
             Self::SetFact(it) => shown(wallet.set_fact(&activity(it)).is_ok()),
             Self::ClearFact(it) => shown(wallet.clear_fact(&activity(it))?),
+            Self::Pin(name, it) => shown(wallet.replace_pin(&named(name, it))?.map(|it| it.id)),
+            Self::Pinned(name) => shown(wallet.pinned(&named(name, 0).name)?.map(|it| it.id)),
+            Self::IsNamed(it) => shown(wallet.name(named(0, it).id).is_some()),
             Self::Spend(it) => shown(wallet.spend(key("bob").id(), &shown(it), at(60), at(0))?),
         })
     }
@@ -82,6 +97,7 @@ impl Action {
         let Model {
             records,
             facts,
+            pins,
             nonces,
         } = model;
         match self {
@@ -102,8 +118,21 @@ impl Action {
                 shown(true)
             }
             Self::ClearFact(it) => shown(facts.remove(&format!("a{it}"))),
+            Self::Pin(name, it) => {
+                let other = pins.insert(name, it).filter(|old| *old != it);
+                shown(other.map(|it| named(name, it).id))
+            }
+            Self::Pinned(name) => shown(pins.get(&name).map(|it| named(name, *it).id)),
+            Self::IsNamed(it) => shown(pins.values().any(|pinned| *pinned == it)),
             Self::Spend(it) => shown(nonces.insert(it)),
         }
+    }
+}
+
+fn named(name: u8, number: u8) -> Entity {
+    Entity {
+        id: key(&format!("key{number}")).id(),
+        name: format!("name{name}").parse().unwrap(),
     }
 }
 

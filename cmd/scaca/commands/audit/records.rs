@@ -28,6 +28,8 @@ use crate::{
 const LONGEST_WAIT: Duration = Duration::from_secs(86_400);
 /// How far from an archived record the shares of its call are looked for.
 const SHARES_WITHIN: SignedDuration = SignedDuration::from_hours(48);
+/// Of how many delegations in the wallet the notation is kept.
+const MAX_HELD: usize = 16_384;
 const COLUMNS: [&str; 6] = ["number", "time", "kind", "who", "what", "call"];
 /// The parts of `detail` that have columns of their own.
 const DETAILS: [&str; 11] = [
@@ -173,6 +175,8 @@ fn no_record(wallet: &Snapshot, reference: Reference) -> Result<String> {
 /// The delegations that calls' records show. They outlast those in the wallet, which are pruned.
 #[derive(Default)]
 struct Shares {
+    /// What the wallet has for an id. Each request of a call names the same few.
+    held: HashMap<DelegationId, Option<String>>,
     /// Those of one call in the wallet's records, and of the days up to a time in the archives.
     of_call: Option<(CallId, Notations)>,
     archived: Option<(Timestamp, Notations)>,
@@ -182,17 +186,25 @@ type Notations = HashMap<DelegationId, String>;
 
 impl Shares {
     fn notation(&mut self, log: &Log<'_>, id: DelegationId, entry: &Entry) -> Result<String> {
-        if let Some(delegation) = log.wallet.delegation(id)? {
-            return Ok(delegation.notation(log.wallet));
-        }
-        let mut known = None;
-        if let Some(call) = &entry.event.call {
+        let mut known = self.held(log.wallet, id)?;
+        if let (None, Some(call)) = (&known, &entry.event.call) {
             known = self.of_call(log, call)?.get(&id).cloned();
             if known.is_none() {
                 known = self.archived(log, entry.event.time)?.get(&id).cloned();
             }
         }
         Ok(known.unwrap_or_else(|| format!("delegation {id}")))
+    }
+
+    fn held(&mut self, wallet: &Snapshot, id: DelegationId) -> Result<Option<String>> {
+        if let Some(known) = self.held.get(&id) {
+            return Ok(known.clone());
+        }
+        if self.held.len() == MAX_HELD {
+            self.held.clear();
+        }
+        let found = wallet.delegation(id)?.map(|it| it.notation(wallet));
+        Ok(self.held.entry(id).or_insert(found).clone())
     }
 
     fn of_call(&mut self, log: &Log<'_>, call: &CallId) -> Result<&Notations> {
