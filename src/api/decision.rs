@@ -33,6 +33,9 @@ pub trait DecisionPoint: Send + Sync + 'static {
         permit: &Permit,
         usage: Usage,
     ) -> Option<BoxFuture<'static, ()>>;
+
+    /// Why a grant has lately been cut, by the records of any gateway of the domain.
+    fn cause_of<'a>(&'a self, grant: &'a str) -> BoxFuture<'a, Option<Cause>>;
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]

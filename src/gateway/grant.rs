@@ -49,14 +49,14 @@ pub(super) const SMALL: usize = 64 << 10;
 
 /// How long small work runs unwatched. Most is over sooner, and costs the decision point nothing.
 const GRACE: Duration = Duration::from_millis(25);
-/// Of how many cuts the cause can still be asked.
+/// Of how many cuts the cause is known without the decision point.
 const REMEMBERED: usize = 16_384;
 /// How long a gateway that stops waits for its last audit records.
 const LAST_RECORDS: Duration = Duration::from_secs(3);
 
 /// What the grants of one gateway share.
 pub(super) struct Grants {
-    decisions: Arc<dyn DecisionPoint>,
+    pub decisions: Arc<dyn DecisionPoint>,
     portal: Option<Arc<dyn Portal>>,
     stop: Stop,
     settings: Live<Settings>,
@@ -143,8 +143,43 @@ impl Grants {
         }))
     }
 
-    pub fn cause_of(&self, id: &str) -> Option<Cause> {
-        Some(self.cuts.lock().iter().rfind(|it| it.0 == id)?.1)
+    /// Behind a load balancer, it may be another gateway that has cut it.
+    pub async fn cause_of(&self, id: &str) -> Option<Cause> {
+        let own = self
+            .cuts
+            .lock()
+            .iter()
+            .rfind(|it| it.0 == id)
+            .map(|it| it.1);
+        match own {
+            None => self.decisions.cause_of(id).await,
+            own => own,
+        }
+    }
+
+    /// For a permit that has come to no grant.
+    pub fn record_unserved(&self, access: &Access, permit: &Permit, status: Option<u16>) {
+        let usage = Usage {
+            started: Timestamp::now(),
+            sent: 0,
+            received: 0,
+            cause: None,
+            status,
+        };
+        self.record(access, permit, usage);
+    }
+
+    fn record(&self, access: &Access, permit: &Permit, usage: Usage) {
+        if let Some(write) = self.decisions.record(access, permit, usage) {
+            self.spawn(write);
+        }
+    }
+
+    /// Runs work that a gateway which stops waits for.
+    pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+        if let Ok(runtime) = Handle::try_current() {
+            self.tasks.spawn_on(work, &runtime);
+        }
     }
 
     /// Waits for the connections to close, and for their records.
@@ -351,11 +386,7 @@ impl Drop for Held {
             received: self.request.received.load(SeqCst),
             cause: self.cause.get().copied(),
         };
-        if let Ok(runtime) = Handle::try_current()
-            && let Some(record) = grants.decisions.record(access, permit, usage)
-        {
-            grants.tasks.spawn_on(record, &runtime);
-        }
+        grants.record(access, permit, usage);
     }
 }
 

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 
 use super::{
     attempt::Attempt, doors::Doors, grant::Grants, headers, keys::Keys, origin::Origin,
-    path::NormalPath, refusal::Refusal, route::Route, routes::Site, settings::Settings,
+    path::NormalPath, pending, refusal::Refusal, route::Route, routes::Site, settings::Settings,
     share::offers::Offers,
 };
 use crate::{
@@ -84,19 +84,22 @@ impl Guard {
             Some(end) if end <= Timestamp::now() => Err(signature::Error::Expired),
             _ => Ok(()),
         };
-        let once = Access {
-            nonce,
-            ..access.clone()
-        };
         check_time()?;
-        let decision = self.decisions.decide(once).await;
-        check_time()?;
+        let decision = pending::decide(&self.grants, &access, nonce).await;
+        let in_time = check_time().map_err(Refusal::from);
         match decision {
-            Ok(Decision::Permit(permit)) => Ok(Pass {
-                obligations: headers::obligations(&permit)?,
-                access,
-                permit,
-            }),
+            Ok(Decision::Permit(permit)) => {
+                let obligations = in_time.and_then(|()| headers::obligations(&permit));
+                let unserved = |it: &Refusal| {
+                    (self.grants).record_unserved(&access, &permit, Some(it.status().as_u16()))
+                };
+                Ok(Pass {
+                    obligations: obligations.inspect_err(unserved)?,
+                    access,
+                    permit,
+                })
+            }
+            _ if let Err(late) = in_time => Err(late),
             Ok(Decision::Deny) => {
                 asker.attempt.is_denied_by_decision();
                 Err(Refusal::Denied)

@@ -22,6 +22,7 @@ mod keys;
 mod origin;
 mod page;
 mod path;
+mod pending;
 mod portal;
 mod range;
 mod reach;
@@ -201,6 +202,6 @@ async fn ended(
     guard: State<Arc<Guard>>,
     extract::Path(grant): extract::Path<String>,
 ) -> Result<Json<Ending>, Refusal> {
-    let cause = guard.grants.cause_of(&grant).ok_or(Refusal::NotFound)?;
-    Ok(Json(cause.into()))
+    let cause = guard.grants.cause_of(&grant).await;
+    Ok(Json(cause.ok_or(Refusal::NotFound)?.into()))
 }

@@ -23,7 +23,7 @@ use tokio::{
 };
 
 use super::{
-    authorizer::Authorizer,
+    authorizer::{Authorizer, Cut},
     domain::{Basis, Domain},
     error::Refusal,
 };
@@ -194,6 +194,10 @@ impl DecisionPoint for Grants {
         usage: Usage,
     ) -> Option<BoxFuture<'static, ()>> {
         self.authorizer.recorder.write_usage(access, permit, usage)
+    }
+
+    fn cause_of<'a>(&'a self, grant: &'a str) -> BoxFuture<'a, Option<Cause>> {
+        Box::pin(Cut::cause_of(&self.domain.wallet, grant))
     }
 }
 

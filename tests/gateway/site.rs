@@ -104,6 +104,10 @@ impl DecisionPoint for Decisions {
     fn record(&self, _: &Access, _: &Permit, _: Usage) -> Option<BoxFuture<'static, ()>> {
         None
     }
+
+    fn cause_of(&self, _: &str) -> BoxFuture<'_, Option<Cause>> {
+        Box::pin(async { None })
+    }
 }
 
 type Seen = Arc<Mutex<Vec<(Parts, Vec<u8>)>>>;

@@ -455,6 +455,10 @@ impl Table {
                 (&json!("permit"), &last["call"])
             );
             assert_eq!(last["kind"], if is_upgraded { "close" } else { "answer" });
+            let other = self.gateways.iter().find(|at| **at != it.gateway).unwrap();
+            let grant = detail["grant"].as_str().unwrap();
+            let url = format!("http://{other}/.scaca/ended/{grant}");
+            assert_eq!(json(self.site.http.get(url)).await["cause"], cause);
             let status = it.head.get(9..12).unwrap_or("403");
             assert_eq!(detail["status"].to_string(), status);
             let (method, sent, received) = match it.kind.name {

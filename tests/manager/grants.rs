@@ -9,14 +9,17 @@ use std::{
 use futures_util::StreamExt;
 use jiff::{SignedDuration, Timestamp};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
-use scaca::{model::Target, xacml::id::SUBJECT};
-use serde_json::json;
-use tokio::time::{sleep, timeout};
+use scaca::{model::Target, wallet, xacml::id::SUBJECT};
+use serde_json::{Value, json};
+use tokio::{
+    sync::oneshot,
+    time::{sleep, timeout},
+};
 
 use crate::{
     site::{Plan, Site, until},
     source::Source,
-    surfaces, xml,
+    support, surfaces, xml,
 };
 
 const LENGTH: u64 = 64 << 30;
@@ -45,6 +48,33 @@ async fn assert_cut(site: &Site, download: reqwest::Response, by: &str) {
     until(by, async || site.metric("grants").await == 0).await;
     let mut body = download.bytes_stream();
     while body.next().await.expect(by).is_ok() {}
+}
+
+#[tokio::test]
+async fn a_request_that_is_given_up_while_its_permit_is_written_gets_its_answer_in_the_log() {
+    let site = Site::start(Plan::default());
+    site.give("[bob -> A.member] A");
+    let (wallet, (held, is_held)) = (site.wallet.clone(), oneshot::channel());
+    let (release, released) = std::sync::mpsc::channel::<()>();
+    let hold = move |_: &mut _| Ok::<_, wallet::Error>((held.send(()), released.recv()));
+    let holder = std::thread::spawn(move || wallet.write(hold).map(drop));
+    is_held.await.unwrap();
+    let request = site.http.get(format!("{}/docs/", site.gateway));
+    let request = site.signed("bob", request.timeout(Duration::from_secs(1)));
+    assert!(request.send().await.unwrap_err().is_timeout());
+    sleep(Duration::from_millis(200)).await;
+    drop(release);
+    holder.join().unwrap().unwrap();
+
+    let records = || {
+        let printed = support::output(site.home(), &["audit", "--who", "bob", "--json"]);
+        serde_json::from_str::<Vec<Value>>(&printed).unwrap()
+    };
+    until("its answer", async || records().len() == 2).await;
+    let [permit, answer] = <[_; 2]>::try_from(records()).unwrap();
+    assert_eq!([&permit["kind"], &answer["kind"]], ["permit", "answer"]);
+    assert_eq!(permit["detail"]["grant"], answer["detail"]["grant"]);
+    assert_eq!(answer["detail"]["status"], Value::Null);
 }
 
 #[tokio::test]

@@ -16,6 +16,7 @@ use http::{
 };
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
+use tokio::io::AsyncWriteExt;
 use url::{Position, Url};
 
 use super::{
@@ -216,13 +217,15 @@ async fn join(local: OnUpgrade, answer: Answer, tell: Tell) {
     let (mut from_remote, mut to_remote) = tokio::io::split(remote);
     let up = async {
         let _ = tokio::io::copy(&mut from_local, &mut to_remote).await;
-        let _ = tokio::io::AsyncWriteExt::shutdown(&mut to_remote).await;
+        let _ = to_remote.shutdown().await;
         std::future::pending().await
     };
     tokio::select! {
         () = up => {}
         _ = tokio::io::copy(&mut from_remote, &mut to_local) => {}
     }
+    // The gateway may take a moment to say that it was no cut.
+    let _ = to_local.shutdown().await;
     if let Some(cause) = answer.inquiry.cause().await {
         tell(&Error::TunnelCut {
             url: answer.url,

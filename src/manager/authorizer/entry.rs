@@ -7,9 +7,10 @@ use jiff::Timestamp;
 use serde::Serialize;
 use serde_json::Value;
 
+use super::cut::Cut;
 use crate::{
     api::{
-        decision::Access,
+        decision::{Access, Cause},
         reference::{Filed, KEPT, Reference},
     },
     model::EntityId,
@@ -21,6 +22,8 @@ pub struct Entry {
     event: Event,
     detail: String,
     filing: Option<Filing>,
+    /// With the id of its grant.
+    cut: Option<(String, Cut)>,
 }
 
 /// A refusal's entry in the index, but for the number of its record.
@@ -69,6 +72,7 @@ impl Entry {
     pub fn new(event: Event, filing: Option<Filing>) -> Self {
         let detail = event.detail.to_string();
         Self {
+            cut: None,
             event,
             detail,
             filing,
@@ -97,10 +101,18 @@ impl Entry {
         };
         let detail = serde_json::to_string(&detail).expect("each part of it is an object");
         Self {
+            cut: None,
             event,
             detail,
             filing,
         }
+    }
+
+    /// For the last record of an access that was cut.
+    pub fn cut_for(mut self, access: &Access, cause: Option<Cause>) -> Self {
+        let both = access.via.as_ref().zip(cause);
+        self.cut = both.map(|(via, cause)| (via.grant.clone(), Cut(cause)));
+        self
     }
 
     pub fn append(self, wallet: &mut Transaction) -> Result<(), wallet::Error> {
@@ -108,6 +120,9 @@ impl Entry {
         if let Some(Filing(reference, filed)) = self.filing {
             let until = Some(KEPT.after(self.event.time));
             wallet.insert(&reference.to_string(), &Filed { number, ..filed }, until)?;
+        }
+        if let Some((grant, cut)) = self.cut {
+            cut.keep(wallet, &grant, self.event.time)?;
         }
         Ok(())
     }

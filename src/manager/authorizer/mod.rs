@@ -7,6 +7,7 @@ mod admitted;
 mod attributes;
 mod batch;
 mod cause;
+mod cut;
 mod entry;
 mod finding;
 mod judge;
@@ -30,6 +31,7 @@ use self::{
 };
 pub use self::{
     admitted::Calls,
+    cut::Cut,
     finding::{Finding, Judgement},
     judge::{Holding, Judge},
     obligations::HEADER,

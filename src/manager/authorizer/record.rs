@@ -271,6 +271,7 @@ impl Recorder {
         };
         let session = permit.call.as_ref().map(|it| &*it.1);
         let entry = Entry::of_access(event, filing, (access, session), stage);
+        let entry = entry.cut_for(access, usage.cause);
         let (batch, domain) = (self.answers.join(entry)?, self.domain.clone());
         let write = move |wallet: &mut Transaction| {
             Ok((batch.close().into_iter()).try_for_each(|it| it.append(wallet))?)
