@@ -97,6 +97,25 @@ fn a_requester_s_text_cannot_draw_a_record() {
 }
 
 #[test]
+fn a_visitor_s_denials_are_found_by_her_address_though_they_show_only_her_key() {
+    let firm = Firm::new();
+    for (kind, who, key) in [
+        ("permit", "bob@b.example", "A"),
+        ("deny", "#bob", "A"),
+        ("deny", "#eve", "E"),
+    ] {
+        let mut event = Event::new(Timestamp::now(), kind, who, "read shared");
+        event.detail = serde_json::json!({ "key": key.repeat(43) });
+        wallet(&firm).write(|it| it.audit(&event)).unwrap();
+    }
+    let denials = firm.records(&["--who", "bob@b.example", "--kind", "deny"]);
+    assert_eq!(
+        Vec::from_iter(denials.iter().map(|it| &it["who"])),
+        ["#bob"]
+    );
+}
+
+#[test]
 fn an_edited_record_is_named_and_a_shortened_log_shows_against_its_head() {
     let firm = Firm::with_users();
     let head = firm.run("a", &["audit", "verify"]);

@@ -82,7 +82,9 @@ impl Records {
     pub fn run(&self, log: &Log<'_>, form: Form) -> Result {
         let call = self.call.as_deref().map(str::trim);
         let mut query = Query::default();
-        query.kind = self.kind.as_ref().map(|it| it.to_lowercase());
+        let kind = self.kind.as_ref().map(|it| it.to_lowercase());
+        // It may take a record of another kind to tie a key to an address.
+        query.kind = kind.clone().filter(|_| self.filter.who.is_none());
         (query.since, query.until) = (self.filter.since, self.filter.until);
         // A session may span several Call-IDs, so the index cannot find it.
         let session = call.and_then(session_in);
@@ -100,7 +102,7 @@ impl Records {
         let mut visit = |entry: Entry| {
             let event = &entry.event;
             let wanted = who.as_mut().is_none_or(|it| it.made(event)) && belongs(event);
-            if !wanted || out.is_closed() {
+            if !wanted || kind.as_ref().is_some_and(|it| *it != event.kind) || out.is_closed() {
                 return Ok(());
             }
             let shown = form != Form::Text || self.proofs || call.is_some();
@@ -130,7 +132,7 @@ impl Records {
                 note(no_record(log.wallet, reference)?);
                 return Ok(Exit::No);
             }
-            None if is_empty && form == Form::Text => note(match query.kind {
+            None if is_empty && form == Form::Text => note(match kind {
                 Some(_) => {
                     "no record matches; `scaca audit --help` names the kinds, and a call's records are in the server's home"
                 }
