@@ -48,6 +48,7 @@ pub fn end(
     let in_turn = in_turn || ledger.is_short_of_keys;
     if ending.rooms.len() > if in_turn { 0 } else { MAX_ENDS_AT_ONCE } {
         let key = hex::encode(rand::random::<[u8; 12]>());
+        ledger.wallet.expect_none::<Ending>(&key);
         return Ok(ledger.wallet.put(&key, &ending, Some(ledger.now))?);
     }
     ledger.together(|it| (ending.keys()).try_for_each(|room| it.end(&room, lease.source(), ENDED)))
