@@ -92,10 +92,20 @@ impl Source {
 
     /// An answered SIP call from Alice, under the latest receipt.
     pub fn call(&self, site: &Site, room: &str, callee: Value) -> RequestBuilder {
+        self.call_between(site, room, local("alice"), callee)
+    }
+
+    pub fn call_between(
+        &self,
+        site: &Site,
+        room: &str,
+        caller: Value,
+        callee: Value,
+    ) -> RequestBuilder {
         let call = json!({
             "receipt": self.receipt, "room": room,
             "dialog": { "call_id": room, "from_tag": "f", "to_tag": "t" },
-            "caller": local("alice"), "callee": callee,
+            "caller": caller, "callee": callee,
         });
         self.request(site, "/v1/roster/calls", call)
     }

@@ -8,6 +8,7 @@ use scaca::{
     model::Target,
     wallet::{Error, Mirror, audit::Query},
 };
+use serde_json::Value;
 
 use crate::{
     site::{Plan, Site, json, until},
@@ -29,35 +30,51 @@ async fn calls_begin_and_end_at_two_managers_at_once_on_postgresql() {
     calls_at_two_managers(true).await;
 }
 
-/// The first manager's gateway must follow each step at once, whichever manager took it.
-async fn calls_at_two_managers(postgres: bool) {
-    let users = Vec::from_iter((0..CALLERS).map(|it| format!("u{it}")));
-    let site = &Site::start(Plan {
-        users: &Vec::from_iter(users.iter().map(String::as_str)),
-        postgres,
-        ..Plan::default()
-    });
-    let arguments = [
-        "manager",
-        "--listen",
-        "127.0.0.1:0",
-        "--gateway",
-        "127.0.0.1:0",
-    ];
-    let mut second = Process::start(support::command(site.home(), &arguments));
-    let line = second.wait_for("listening: manager ");
-    let port: u16 = line.rsplit(':').next().unwrap().parse().unwrap();
-    support::eventually("ready", || {
-        second.log().lines().find(|it| *it == "ready").map(drop)
-    });
-    let at = &|is_second: bool, request: RequestBuilder| {
+/// Two managers on one wallet, and users beside Alice.
+struct Pair {
+    site: Site,
+    users: Vec<String>,
+    second_port: u16,
+    _second: Process,
+}
+
+impl Pair {
+    fn start(postgres: bool) -> Self {
+        let users = Vec::from_iter((0..CALLERS).map(|it| format!("u{it}")));
+        let site = Site::start(Plan {
+            users: &Vec::from_iter(users.iter().map(String::as_str)),
+            postgres,
+            ..Plan::default()
+        });
+        let any = "127.0.0.1:0";
+        let arguments = ["manager", "--listen", any, "--gateway", any];
+        let mut second = Process::start(support::command(site.home(), &arguments));
+        let line = second.wait_for("listening: manager ");
+        support::eventually("ready", || {
+            second.log().lines().find(|it| *it == "ready").map(drop)
+        });
+        Self {
+            second_port: line.rsplit(':').next().unwrap().parse().unwrap(),
+            _second: second,
+            site,
+            users,
+        }
+    }
+
+    async fn at(&self, is_second: bool, request: RequestBuilder) -> Value {
         let (client, request) = request.build_split();
         let mut request = request.unwrap();
         if is_second {
-            request.url_mut().set_port(Some(port)).unwrap();
+            request.url_mut().set_port(Some(self.second_port)).unwrap();
         }
-        json(RequestBuilder::from_parts(client, request))
-    };
+        json(RequestBuilder::from_parts(client, request)).await
+    }
+}
+
+/// The first manager's gateway must follow each step at once, whichever manager took it.
+async fn calls_at_two_managers(postgres: bool) {
+    let pair = &Pair::start(postgres);
+    let Pair { site, users, .. } = pair;
     let (mut source, mirror) = (
         Source::named(site, "pbx"),
         Mirror::new(&site.wallet).unwrap(),
@@ -69,7 +86,7 @@ async fn calls_at_two_managers(postgres: bool) {
         for turn in 0..CALLS_OF_EACH {
             let (room, is_second) = (format!("{user}-{turn}"), (number + turn) % 2 == 0);
             // As when a proxy asks the next manager too.
-            let set_up = |is_second| at(is_second, source.call(site, &room, local(user)));
+            let set_up = |is_second| pair.at(is_second, source.call(site, &room, local(user)));
             for answer in join_all([set_up(is_second), set_up(!is_second)]).await {
                 assert_eq!(answer["outcome"], "taken");
             }
@@ -78,7 +95,7 @@ async fn calls_at_two_managers(postgres: bool) {
                 site.revoke_key("A", user);
                 assert!(!site.can_read(user).await);
             }
-            at(is_second, source.ending(site, &[&room])).await;
+            pair.at(is_second, source.ending(site, &[&room])).await;
             assert!(!site.can_read(user).await);
             assert_eq!(set_up(!is_second).await["outcome"], "over");
         }
@@ -108,6 +125,58 @@ async fn calls_at_two_managers(postgres: bool) {
     );
     assert_mirrors(site, &mirror);
     assert!(site.wallet.read(|it| it.facts()).unwrap().is_empty());
+}
+
+#[tokio::test]
+async fn a_conference_fills_and_empties_at_two_managers_at_once_on_sqlite() {
+    conference_at_two_managers(false).await;
+}
+
+#[tokio::test]
+#[ignore = "needs postgresql"]
+async fn a_conference_fills_and_empties_at_two_managers_at_once_on_postgresql() {
+    conference_at_two_managers(true).await;
+}
+
+/// In each step some legs are answered while others end. A leg's room bears its user's name.
+async fn conference_at_two_managers(postgres: bool) {
+    let pair = &Pair::start(postgres);
+    let Pair { site, users, .. } = pair;
+    let mut source = Source::named(site, "pbx");
+    let mirror = Mirror::new(&site.wallet).unwrap();
+    source.sync(site).await;
+    let (mut host, manager) = (local("alice"), site.url.replace("http://", ""));
+    host["announcement"] = format!("1 manager={manager} conference=board").into();
+
+    let mut before = 0..0;
+    for present in [0..10, 5..CALLERS, CALLERS..CALLERS] {
+        join_all(users.iter().enumerate().map(async |(number, user)| {
+            let is_second = number % 2 == 0;
+            match (before.contains(&number), present.contains(&number)) {
+                (false, true) => {
+                    let leg = source.call_between(site, user, host.clone(), local(user));
+                    assert_eq!(pair.at(is_second, leg).await["outcome"], "taken");
+                }
+                (true, false) => drop(pair.at(!is_second, source.ending(site, &[user])).await),
+                _ => {}
+            }
+        }))
+        .await;
+        for (number, user) in users.iter().enumerate() {
+            assert_eq!(
+                site.can_read(user).await,
+                present.contains(&number),
+                "{user}"
+            );
+        }
+        assert_eq!(
+            site.metric("sessions").await,
+            u64::from(!present.is_empty())
+        );
+        assert_mirrors(site, &mirror);
+        before = present;
+    }
+    assert!(!site.has_session_delegations());
 }
 
 #[tokio::test]
