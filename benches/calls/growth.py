@@ -5,12 +5,20 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack
 
-from machine import HOST, Failure, eventually, free_port, run, start
+from machine import HOST, PATIENCE, Failure, eventually, free_port, run, start
 from phones import CALLEE, answering
 from roster import Call, announced, leased
 from servers import PASSWORD, Bench, Domain, Server, numbered, postgres
 from table import Line
 from visitors import Browser, fetch
+
+# What an ended call leaves, in the order in which it falls due: the table, its column of the time,
+# which rows, and how many.
+REMAINS = (
+    ("delegations", "prune_after", "prune_after IS NOT NULL", 3),
+    ("records", "expires", "kind = 'room-ended'", 1),
+    ("revocations", "prune_after", "prune_after IS NOT NULL", 1),
+)
 
 
 def parties(bench: Bench) -> Iterator[Line]:
@@ -64,7 +72,7 @@ def managers(bench: Bench) -> Iterator[Line]:
 
 def held(bench: Bench) -> Iterator[Line]:
     """what calls cost a manager and its PostgreSQL while they last"""
-    total, users, seconds = (40, 5, 1) if bench.quick else (50_000, 1_000, 20)
+    total, (users, seconds) = bench.held, (5, 1) if bench.quick else (1_000, 20)
     with ExitStack() as stack:
         database = stack.enter_context(postgres(bench))
         near = Domain(bench, "a", numbered("host", users), _url(database))
@@ -82,7 +90,7 @@ def held(bench: Bench) -> Iterator[Line]:
         near.check_live(total)
         # Autovacuum would do this within a minute, as a cost of the placing.
         with bench.measure("held-vacuum", database) as vacuum:
-            run(["psql", "--no-psqlrc", "--command", "VACUUM ANALYZE", _url(database)])
+            _sql(database, "VACUUM ANALYZE")
         with bench.measure("held", manager, database) as idle:
             time.sleep(seconds)
         near.check_live(total)
@@ -90,6 +98,11 @@ def held(bench: Bench) -> Iterator[Line]:
         with fetch(url, Browser(far, far.users[0], url).headers(url)) as answer:
             if answer.read() != b"shared":
                 raise Failure(f"a visitor on a held call was answered {answer.status}")
+        near.gateway_port = 0
+        near.configure()
+        with bench.measure("held-starting") as starting:
+            stack.enter_context(near.manager(free_port()))
+        near.check_live(total)
     ours, theirs = (it / idle.seconds * 100 for it in idle.cpu)
     work = f"idle CPU with {total:,} calls held on PostgreSQL, all live"
     yield Line(work, "% of a core", ours + theirs, at_most=5)
@@ -97,6 +110,43 @@ def held(bench: Bench) -> Iterator[Line]:
     yield Line("  the manager's memory for each", "KiB", grown)
     yield Line("  the database's one vacuum after they were placed", "s", vacuum.cpu[0])
     yield Line("  they were placed at", "calls/s", (total - total // 5) / placing.seconds)
+    yield Line("  a second manager starts in", "s", starting.seconds)
+
+
+def pruning(bench: Bench) -> Iterator[Line]:
+    """what it costs a manager and its PostgreSQL to drop a call that has long ended"""
+    total, users = (40, 5) if bench.quick else (10_000, 500)
+    with ExitStack() as stack:
+        database = stack.enter_context(postgres(bench))
+        near = Domain(bench, "a", numbered("host", users), _url(database))
+        far = Domain(bench, "b", numbered("visitor", users))
+        _, manager = map(stack.enter_context, (far.manager(), near.manager()))
+        with leased(near) as roster:
+            roster.report(_calls(far, near, total), end=True)
+        manager.process.wait_until("revocations", lambda: near.metric("sessions") == 0)
+        sizes = "SELECT sum(pg_total_relation_size(relid)) FROM pg_stat_user_tables"
+        stored, audited = (
+            int(_sql(database, sizes + it)) / total / 1024
+            for it in ("", " WHERE relname = 'audit'")
+        )
+        costs = [0.0, 0.0]
+        for table, due, rows, each in REMAINS:
+            # This stands in for the time for which they would be kept.
+            made_due = _sql(database, f"UPDATE {table} SET {due} = 1 WHERE {rows}").split()
+            if made_due != ["UPDATE", str(each * total)]:
+                raise Failure(f"{total} calls have left {made_due[-1]} {table}, not {each} each")
+            with bench.measure(f"pruning-{table}", manager, database) as spent:
+                deadline = time.monotonic() + PATIENCE
+                while int(_sql(database, f"SELECT count(*) FROM {table} WHERE {rows}")):
+                    if time.monotonic() > deadline:
+                        raise Failure(f"the {table} of ended calls were not pruned")
+                    time.sleep(2)
+                _sql(database, f"VACUUM {table}")
+            costs = [before + it / total * 1e6 for before, it in zip(costs, spent.cpu)]
+    yield Line("CPU to prune an ended call, in the manager", "µs", costs[0])
+    yield Line("  and in PostgreSQL, with its vacuum", "µs", costs[1])
+    yield Line("disk for an ended call, until it is pruned", "KiB", stored)
+    yield Line("  of which its audit records, which stay", "KiB", audited)
 
 
 def _conference(bench: Bench, size: int) -> list[float]:
@@ -181,6 +231,10 @@ def _calls(far: Domain, near: Domain, count: int) -> list[Call]:
     size = len(far.users)
     pairs = [(far.users[it % size], near.users[(it + it // size) % size]) for it in range(count)]
     return announced(far, near, pairs)
+
+
+def _sql(database: Server, statements: str) -> str:
+    return run(["psql", "--no-psqlrc", "--tuples-only", "--command", statements, _url(database)])
 
 
 def _url(database: Server) -> str:

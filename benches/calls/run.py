@@ -34,6 +34,7 @@ ROWS = {
     "conference": growth.conference,
     "managers": growth.managers,
     "held": growth.held,
+    "pruning": growth.pruning,
     "browser": serving.browser,
     "download": serving.download,
     "connect": serving.connect,
@@ -56,7 +57,8 @@ def main() -> int:
             profiles.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix="scaca-bench-", dir=arguments.dir) as work:
             rate = arguments.rate or (50 if arguments.quick else 500)
-            bench = Bench(_binary(), Path(work).resolve(), arguments.quick, rate, profiles)
+            held = arguments.held or (40 if arguments.quick else 50_000)
+            bench = Bench(_binary(), Path(work).resolve(), arguments.quick, rate, held, profiles)
             return _measure(bench, arguments.rows or _default_rows())
     except (Failure, OSError, subprocess.CalledProcessError) as error:
         print(f"error: {error}", file=sys.stderr)
@@ -103,13 +105,15 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument("rows", nargs="*", metavar="ROW", help="the default is all of them")
     parser.add_argument("--quick", action="store_true", help="a few calls, to see that it works")
     parser.add_argument("--rate", type=int, help="calls a second, in place of 500")
+    parser.add_argument("--held", type=int, help="calls to hold, in place of 50,000")
     parser.add_argument("--dir", default="/var/tmp", help="a folder on a disk (%(default)s)")
     parser.add_argument("--profile", type=Path, metavar="DIR", help="keep perf's records of scaca")
     arguments = parser.parse_args()
     for row in set(arguments.rows) - set(ROWS):
         parser.error(f"there is no row {row}; choose from {', '.join(ROWS)}")
-    if arguments.rate is not None and arguments.rate < 1:
-        parser.error("--rate must be at least 1")
+    for name in ("rate", "held"):
+        if (count := getattr(arguments, name)) is not None and count < 1:
+            parser.error(f"--{name} must be at least 1")
     return arguments
 
 

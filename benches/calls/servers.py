@@ -52,6 +52,7 @@ class Bench:
     work: Path
     quick: bool
     rate: int
+    held: int
     profiles: Path | None
 
     @property

@@ -96,7 +96,7 @@ def download(bench: Bench) -> Iterator[Line]:
 
 def connect(bench: Bench) -> Iterator[Line]:
     """`scaca connect` with TLS, beside `ssh -L`"""
-    size, trips = (4 * MIB, 20) if bench.quick else (256 * MIB, 2_000)
+    size = (4 if bench.quick else 256) * MIB
     near, port = Domain(bench, "a", ["alice"]), free_port()
     certify(near.home)
     near.configure(gateway='tls = { certificate = "server.pem", key = "server.key" }')
@@ -114,21 +114,25 @@ def connect(bench: Bench) -> Iterator[Line]:
         client.process.wait_until("socket", lambda: has_tcp_listener(port))
         ssh = stack.enter_context(ssh_forward(bench, direct))
 
-        def use(port: int, *servers: Server) -> tuple[float, float, float]:
-            with _joined(port, service) as ends:
-                with bench.measure("connect-delay", *servers):
-                    delay = statistics.median(_round_trip(ends) for _ in range(trips))
-                with bench.measure("connect", *servers):
-                    return _pour(ends[1], ends[0], size), _pour(*ends, size), delay * 1e6
+        def pour(port: int, *servers: Server) -> tuple[float, float]:
+            with _joined(port, service) as ends, bench.measure("connect", *servers):
+                return _pour(ends[1], ends[0], size), _pour(*ends, size)
 
-        ways = [partial(use, port, client, manager), partial(use, ssh.port), partial(use, direct)]
-        ours, theirs, bare = _in_turn(bench, 3, ways)
-        near.check_records("close", _turns(bench, 3))
+        def bounce(ends: Ends) -> tuple[float]:
+            return (statistics.median(_round_trip(ends) for _ in range(20)) * 1e6,)
+
+        pours = [partial(pour, port, client, manager), partial(pour, ssh.port)]
+        ours, theirs = _in_turn(bench, 3, pours)
+        # Short turns, since a delay depends on which cores the processes happen to be on.
+        with ExitStack() as joined, bench.measure("connect-delay", client, manager):
+            ways = [joined.enter_context(_joined(it, service)) for it in (port, ssh.port, direct)]
+            delays = _in_turn(bench, 1_000, [partial(bounce, it) for it in ways])
+        near.check_records("close", _turns(bench, 3) + 1)
     for way, figure, base in zip(("from", "to"), ours, theirs):
         yield Line(
             f"`connect` with TLS, {way} the service", "MiB/s", figure, "ssh -L", base, at_least=1
         )
-    added = ours[2] - bare[2], theirs[2] - bare[2]
+    added = [it[0] - delays[2][0] for it in delays]
     yield Line("  what it adds to a round trip", "µs", added[0], "ssh -L", added[1], at_most=1)
 
 
