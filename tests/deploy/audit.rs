@@ -5,11 +5,13 @@ use std::fs;
 use futures_util::{StreamExt, stream};
 use jiff::{SignedDuration, Timestamp};
 use predicates::str::contains;
+use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 use scaca::{
     api::signature::sign_request,
+    format::Notation,
     home::Home,
-    model::PrivateKey,
-    wallet::{Wallet, audit::Event},
+    model::{DelegationId, PrivateKey},
+    wallet::{Snapshot, Wallet, audit::Event},
 };
 use serde_json::Value;
 
@@ -99,20 +101,66 @@ fn a_requester_s_text_cannot_draw_a_record() {
 #[test]
 fn a_visitor_s_denials_are_found_by_her_address_though_they_show_only_her_key() {
     let firm = Firm::new();
-    for (kind, who, key) in [
-        ("permit", "bob@b.example", "A"),
-        ("deny", "#bob", "A"),
-        ("deny", "#eve", "E"),
+    for (hours_ago, kind, who, key) in [
+        (200, "permit", "bob@b.example", "A"),
+        (0, "deny", "#bob", "A"),
+        (0, "deny", "#eve", "E"),
     ] {
-        let mut event = Event::new(Timestamp::now(), kind, who, "read shared");
+        let time = Timestamp::now() - SignedDuration::from_hours(hours_ago);
+        let mut event = Event::new(time, kind, who, "read shared");
         event.detail = serde_json::json!({ "key": key.repeat(43) });
         wallet(&firm).write(|it| it.audit(&event)).unwrap();
     }
-    let denials = firm.records(&["--who", "bob@b.example", "--kind", "deny"]);
-    assert_eq!(
-        Vec::from_iter(denials.iter().map(|it| &it["who"])),
-        ["#bob"]
-    );
+    for [flag, value] in [["--kind", "deny"], ["--since", "1h"]] {
+        let denials = firm.records(&["--who", "bob@b.example", flag, value]);
+        assert_eq!(field(&denials, "who"), ["#bob"], "{flag}");
+    }
+}
+
+/// The command keeps the notations that it has looked up. The log names more than it can keep.
+#[test]
+fn each_record_of_a_random_log_shows_the_delegations_that_the_wallet_has() {
+    let (firm, mut random) = (Firm::new(), StdRng::seed_from_u64(1));
+    firm.run("a", &["keygen", "Dept"]);
+    for n in 0..8 {
+        let terms = format!("[Dept.r{n} -> Dept.member] Dept");
+        firm.run("a", &["delegate", "--store", &terms]);
+    }
+    let wallet = wallet(&firm);
+    let stored = wallet.read(|it| it.delegations_by_prefix("")).unwrap();
+    assert_eq!(stored.len(), 8);
+    let mut any_id = || match random.random_ratio(1, 5) {
+        true => stored.choose(&mut random).unwrap().id(),
+        false => DelegationId(random.random()),
+    };
+    let events = [(); 500].map(|()| {
+        let mut event = Event::new(Timestamp::now(), "permit", "bob", "read shared");
+        event.proof = Vec::from_iter((0..50).map(|_| any_id()));
+        event
+    });
+    (wallet.write(|it| {
+        events
+            .iter()
+            .try_for_each(|event| it.audit(event).map(drop))
+    }))
+    .unwrap();
+
+    let records = firm.records(&["--kind", "permit"]);
+    assert_eq!(records.len(), events.len());
+    let compare = |snapshot: &Snapshot| {
+        let shown = |id: &_| match stored.iter().find(|it| it.id() == *id) {
+            Some(it) => it.notation(snapshot),
+            None => format!("delegation {id}"),
+        };
+        for (record, event) in records.iter().zip(&events) {
+            assert_eq!(
+                record["delegations"],
+                Value::from_iter(event.proof.iter().map(shown))
+            );
+        }
+        Ok::<_, scaca::wallet::Error>(())
+    };
+    wallet.read(compare).unwrap();
 }
 
 #[test]

@@ -8,7 +8,10 @@ use scaca::{
     format::Names,
     model::EntityId,
     text::{Duration, parse_time},
-    wallet::audit::Event,
+    wallet::{
+        self, Snapshot,
+        audit::{Event, Query},
+    },
 };
 
 #[derive(clap::Args)]
@@ -48,6 +51,20 @@ impl Requester {
                 .chain(name.parse())
                 .collect(),
         }
+    }
+
+    /// Learns her keys from the wallet's records before this time.
+    pub fn follow_before(
+        &mut self,
+        time: Timestamp,
+        wallet: &Snapshot,
+    ) -> Result<(), wallet::Error> {
+        let mut earlier = Query::default();
+        earlier.until = Some(time);
+        wallet.each_audit_entry(&earlier, |entry| {
+            self.made(&entry.event);
+            Ok(())
+        })
     }
 
     pub fn made(&mut self, event: &Event) -> bool {

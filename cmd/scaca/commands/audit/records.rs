@@ -97,6 +97,9 @@ impl Records {
                 || event.call.as_ref().map(CallId::as_str) == call
         };
         let mut who = (self.filter.who.as_deref()).map(|it| Requester::new(it, log.wallet));
+        if let (Some(who), Some(since)) = (&mut who, self.filter.since) {
+            who.follow_before(since, log.wallet)?;
+        }
         let columns = [&COLUMNS[..], &DETAILS, &["delegations", "detail"]].concat();
         let (mut out, mut shares) = (Listing::new(form, &columns), Shares::default());
         let mut visit = |entry: Entry| {
