@@ -245,6 +245,11 @@ fn an_obligation_is_met_or_the_permit_is_void() {
     );
     with("X-Marking", "a\r\nb: c").is(403, "denied");
     with("Content-Length", "1").is(403, "denied");
+    let mut answers = eventually("an answer for each permit", || {
+        Some(site.decisions.answers.lock().clone()).filter(|it| it.len() == 3)
+    });
+    answers.sort();
+    assert_eq!(answers, [200, 403, 403].map(Some));
 }
 
 #[test]

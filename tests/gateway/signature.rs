@@ -129,6 +129,15 @@ fn a_slow_body_cannot_outlast_the_nonce() {
 }
 
 #[test]
+fn a_slow_decision_cannot_either_and_its_permit_gets_an_answer() {
+    let site = Site::start();
+    *site.decisions.delay.lock() = Duration::from_secs(8);
+    let call = site.call("GET", DOC).sign_at(seconds_ago(53));
+    call.send().is(401, "expired");
+    assert_eq!(*site.decisions.answers.lock(), [Some(401)]);
+}
+
+#[test]
 fn a_signature_must_cover_the_whole_request_and_carry_a_time_and_a_nonce() {
     let site = Site::start();
     let digest = format!("sha-512=:{}:", STANDARD.encode(Sha512::digest("x")));

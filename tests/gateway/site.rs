@@ -10,6 +10,7 @@ use std::{
         Arc,
         atomic::{AtomicUsize, Ordering},
     },
+    time::Duration,
 };
 
 use axum::{
@@ -58,6 +59,10 @@ pub struct Decisions {
     spent: Mutex<HashSet<String>>,
     pub asked: Mutex<Vec<Access>>,
     pub obligations: Mutex<Vec<(String, String)>>,
+    /// How long a decision takes.
+    pub delay: Mutex<Duration>,
+    /// The status of each answer that was recorded.
+    pub answers: Mutex<Vec<Option<u16>>>,
     pub watched: AtomicUsize,
     pub hung_up: Stop,
     pub down: Stop,
@@ -68,7 +73,11 @@ impl DecisionPoint for Decisions {
 
     fn decide(&self, access: Access) -> BoxFuture<'_, Result<Decision, Unavailable>> {
         self.asked.lock().push(access.clone());
+        let delay = *self.delay.lock();
         Box::pin(async move {
+            if !delay.is_zero() {
+                tokio::time::sleep(delay).await;
+            }
             if self.down.is_cancelled() {
                 return Err(Unavailable("the secret database is gone".into()));
             }
@@ -101,7 +110,8 @@ impl DecisionPoint for Decisions {
         Box::pin(self.hung_up.cancelled().map(|()| Cause::HangUp))
     }
 
-    fn record(&self, _: &Access, _: &Permit, _: Usage) -> Option<BoxFuture<'static, ()>> {
+    fn record(&self, _: &Access, _: &Permit, usage: Usage) -> Option<BoxFuture<'static, ()>> {
+        self.answers.lock().push(usage.status);
         None
     }
 
@@ -154,6 +164,8 @@ impl Site {
             spent: Mutex::default(),
             asked: Mutex::default(),
             obligations: Mutex::default(),
+            delay: Mutex::default(),
+            answers: Mutex::default(),
             watched: AtomicUsize::new(0),
             hung_up: Stop::new(),
             down: Stop::new(),
