@@ -3,7 +3,7 @@
 use std::{
     fs::{self, File},
     io::{self, Read},
-    net::{TcpListener, TcpStream},
+    net::{SocketAddr, TcpStream},
     process::{Command, Stdio},
 };
 
@@ -41,8 +41,7 @@ fn a_download_is_cut_at_the_hang_up() {
 #[ignore = "needs nginx"]
 fn nginx_serves_an_application_for_the_length_of_a_call() {
     let ((_runtime, upstream), mut lab) = (application(), Lab::up());
-    let reserved = TcpListener::bind("127.0.0.1:0").unwrap();
-    let front = reserved.local_addr().unwrap();
+    let front = SocketAddr::from(([127, 0, 0, 1], support::free_port()));
     lab.configure(
         "a",
         "[gateway]",
@@ -65,7 +64,6 @@ fn nginx_serves_an_application_for_the_length_of_a_call() {
     fs::write(lab.dir().join("nginx.conf"), whole).unwrap();
     let mut nginx = Command::new("nginx");
     nginx.args(["-c", "nginx.conf", "-p"]).arg(lab.dir());
-    drop(reserved);
     let _nginx = Process::start(nginx);
     eventually("nginx", || TcpStream::connect(front).ok());
 

@@ -2,7 +2,7 @@
 
 use std::{
     fs,
-    net::{TcpListener, TcpStream},
+    net::{SocketAddr, TcpStream},
     process::Command,
 };
 
@@ -124,8 +124,7 @@ fn what_an_older_front_end_would_pass_on_is_refused() {
 #[test]
 #[ignore = "needs nginx"]
 fn nginx_guards_an_application_with_the_shipped_configuration() {
-    let reserved = TcpListener::bind("127.0.0.1:0").unwrap();
-    let front = reserved.local_addr().unwrap();
+    let front = SocketAddr::from(([127, 0, 0, 1], support::free_port()));
     let site = Site::with(&format!("url = 'http://{front}'"), TempDir::new().unwrap());
     let server = fs::read_to_string(support::project("deploy/nginx.conf"))
         .unwrap()
@@ -144,7 +143,6 @@ fn nginx_guards_an_application_with_the_shipped_configuration() {
         .arg("-p")
         .arg(site.dir.path())
         .args(["-c", "nginx.conf"]);
-    drop(reserved);
     let mut nginx = Process::start(command);
     support::eventually("nginx", || {
         assert!(nginx.child.try_wait().unwrap().is_none(), "{}", nginx.log());

@@ -1,18 +1,13 @@
 //! Starts Kamailio in the lab, set up as docs/kamailio.md says.
 
 use std::{
-    fs,
-    net::{TcpListener, UdpSocket},
-    os::unix::process::CommandExt,
-    path::Path,
-    process::Command,
-    time::Duration,
+    fs, net::UdpSocket, os::unix::process::CommandExt, path::Path, process::Command, time::Duration,
 };
 
 use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::net::TcpSocket;
 
-use crate::support::{Process, eventually, lab::Lab, manual, project};
+use crate::support::{Process, eventually, free_address, lab::Lab, manual, project};
 
 /// Dropping it is `kill -9` of all its processes.
 pub struct Kamailio {
@@ -73,10 +68,7 @@ impl Kamailio {
 
     /// Stands between the two companies' proxies, which probe every three seconds.
     pub fn between(lab: &mut Lab) -> Self {
-        let address = eventually("a free port", || {
-            let address = TcpListener::bind("127.0.0.1:0").ok()?.local_addr().ok()?;
-            UdpSocket::bind(address).ok().map(|_| address.to_string())
-        });
+        let address = free_address();
         let settings = ["A_PROXY", "B_PROXY"].map(|it| (it, format!("sip:{}", lab.get(it))));
         let kamailio = Self::start(lab.dir(), "tests/kamailio/plain.cfg", &address, &settings);
         for (company, other) in [("a", "B_PROXY"), ("b", "A_PROXY")] {

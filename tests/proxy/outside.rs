@@ -1,6 +1,6 @@
 //! Against outside material: the corpus, the thesis's messages, and SIPp.
 
-use std::{fs, net::UdpSocket, process::Command};
+use std::{fs, process::Command};
 
 use scaca::sip::{Frame, Framer, Message};
 use tempfile::TempDir;
@@ -8,7 +8,7 @@ use tempfile::TempDir;
 use crate::{
     messages::{assert_lossless, names},
     rig::{OPEN, Proxy},
-    support::{Process, shared, unpack},
+    support::{Process, free_port, shared, unpack},
 };
 
 #[test]
@@ -56,9 +56,7 @@ fn the_messages_of_appendix_a_are_read_and_kept_whole() {
 fn sipp_registers_and_calls_through_an_open_proxy() {
     let proxy = Proxy::start_in(TempDir::new().unwrap(), &OPEN);
     let (dir, target) = (TempDir::new().unwrap(), proxy.address("udp").to_string());
-    let sockets = [(); 3].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap());
-    let [registering, answering, calling] =
-        sockets.map(|it| it.local_addr().unwrap().port().to_string());
+    let [registering, answering, calling] = [(); 3].map(|()| free_port().to_string());
     let sipp = |scenario: &str, args: &[&str]| {
         let text = fs::read_to_string(shared("peers").join(scenario)).unwrap();
         fs::write(dir.path().join(scenario), text.replace("5070", &answering)).unwrap();

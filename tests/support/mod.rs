@@ -7,22 +7,21 @@ pub mod manual;
 pub mod page;
 pub mod pbx;
 pub mod phones;
+mod ports;
 pub mod webdriver;
 
 use std::{
     fs::{self, File},
-    net::{TcpListener, UdpSocket},
     path::{Path, PathBuf},
     process::{Child, Command, ExitStatus, Stdio},
-    sync::{
-        LazyLock,
-        atomic::{AtomicU16, Ordering::Relaxed},
-    },
     time::{Duration, Instant},
 };
 
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
+
+#[allow(unused_imports)]
+pub use self::ports::{free_address, free_port};
 
 pub const SCACA: &str = env!("CARGO_BIN_EXE_scaca");
 
@@ -96,15 +95,6 @@ fn poll<T>(mut probe: impl FnMut() -> Option<T>) -> Option<T> {
         std::thread::sleep(Duration::from_millis(25));
     }
     None
-}
-
-/// Below the kernel's own range, so that no outgoing connection takes the port in the meantime.
-pub fn free_address() -> String {
-    static NEXT: LazyLock<AtomicU16> =
-        LazyLock::new(|| AtomicU16::new(21_000 + rand::random::<u16>() % 10_000));
-    let candidates = std::iter::repeat_with(|| format!("127.0.0.1:{}", NEXT.fetch_add(1, Relaxed)));
-    let is_free = |it: &String| TcpListener::bind(it).is_ok() && UdpSocket::bind(it).is_ok();
-    candidates.take(1000).find(is_free).unwrap()
 }
 
 /// The phones open wildcard sockets whatever their settings say. So the test runs itself again, in

@@ -3,7 +3,7 @@
 
 use std::{
     fs,
-    net::{TcpListener, TcpStream},
+    net::TcpStream,
     os::unix::{
         fs::{PermissionsExt, chown},
         process::CommandExt,
@@ -16,6 +16,8 @@ use std::{
 
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
+
+use crate::support::free_port;
 
 /// Dropping it stops the server and removes its files.
 pub struct Postgres {
@@ -270,11 +272,6 @@ impl Drop for Frozen {
             let _ = kill_process(*pid, Signal::CONT);
         }
     }
-}
-
-fn free_port() -> u16 {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    listener.local_addr().unwrap().port()
 }
 
 fn id(which: &str) -> u32 {

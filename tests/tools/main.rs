@@ -16,6 +16,7 @@ mod folders;
 mod front_ends;
 mod listen;
 mod origins;
+mod ports;
 mod programs;
 mod resources;
 mod share;
